@@ -35,6 +35,8 @@ DRIVES = {
 
 _UNITS = {
     "temperature": "degC",
+    "channel_temperature": "degC",
+    "power": "W",
     "pulse_length": "s",
     "separation": "s",
     "output_resistance": "ohm",
@@ -45,7 +47,7 @@ _UNITS = {
 
 def unit_of(name: str) -> str | None:
     """Return the unit in which the model holds a variable, or None for a name it does not know."""
-    return _UNITS.get(name.removesuffix("_q").removesuffix("_set"))
+    return _UNITS.get(name.removesuffix("_q").removesuffix("_set").removesuffix("_sigma"))
 
 
 def terminals(data: xr.Dataset) -> Terminals:
@@ -186,11 +188,12 @@ def _as_table(columns: Mapping[str, ArrayLike], names: Terminals) -> dict[str, N
 
 
 def _check_conditions(table: Mapping[str, Floats]) -> None:
-    for name, floor in (("temperature", -273.15), ("pulse_length", 0.0)):
-        wrong = table[name][(table[name] <= floor) | np.isinf(table[name])]
+    # A pulse length of zero stands for computed isothermal curves.
+    for name, floor in (("temperature", -273.0), ("pulse_length", 0.0)):
+        wrong = table[name][(table[name] < floor) | np.isinf(table[name])]
         if len(wrong):
             unit = unit_of(name)
-            raise ValueError(f"{name} is {wrong[0]:g} {unit}; it must lie above {floor:g} {unit}")
+            raise ValueError(f"{name} is {wrong[0]:g} {unit}; it must be {floor:g} {unit} or more")
 
 
 def _number(keys: list[NDArray[Any]]) -> Ints:

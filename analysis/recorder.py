@@ -1,0 +1,118 @@
+"""Turn bluesky documents into IV data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .data import DRIVES, combine, iv_data, unit_of
+
+Document = Mapping[str, Any]
+
+_RUN_ATTRIBUTES = ("chuck_sigma", "chuck_gain_sigma")
+
+
+@dataclass
+class _Run:
+    start: Document
+    keys: dict[str, Document] = field(default_factory=dict)
+    pages: list[Document] = field(default_factory=list)
+    waveforms: list[Document] = field(default_factory=list)
+    cached: xr.Dataset | None = None
+
+
+class IVRecorder:
+    """A callback that gathers the IV points and waveforms of every run it is shown.
+
+    Runs that hold neither are passed over, so it can stay subscribed to a RunEngine.
+    """
+
+    def __init__(self) -> None:
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget every run seen so far."""
+        self._runs: dict[str, _Run] = {}
+        self._streams: dict[str, tuple[_Run, str]] = {}
+
+    def __call__(self, name: str, doc: Document) -> None:
+        """Take one document."""
+        if name == "start" and doc.get("drive") in DRIVES:
+            self._runs[doc["uid"]] = _Run(doc)
+        elif name == "descriptor" and doc["run_start"] in self._runs:
+            self._describe(self._runs[doc["run_start"]], doc)
+        elif name == "event" and doc["descriptor"] in self._streams:
+            columns = {key: [value] for key, value in doc["data"].items()}
+            self._add(doc["descriptor"], {"seq_num": [doc["seq_num"]], "data": columns})
+        elif name == "event_page" and doc["descriptor"] in self._streams:
+            self._add(doc["descriptor"], doc)
+
+    def __bool__(self) -> bool:
+        """Whether any IV point has arrived."""
+        return any(run.pages for run in self._runs.values())
+
+    @property
+    def data(self) -> xr.Dataset:
+        """The IV points so far, in the order of their runs."""
+        if not self:
+            raise ValueError("these runs hold no IV points")
+        runs = [run for run in self._runs.values() if run.pages]
+        for run in runs:
+            if run.cached is None:
+                run.cached = _points(run)
+        data = combine(run.cached for run in runs if run.cached is not None)
+        return data.assign_attrs(runs=[run.start["uid"] for run in runs])
+
+    @property
+    def waveforms(self) -> list[xr.Dataset]:
+        """The oscilloscope captures so far: traces along ``time``, conditions as scalars."""
+        return [_waveform(run, row) for run in self._runs.values() for row in run.waveforms]
+
+    def _describe(self, run: _Run, doc: Document) -> None:
+        stream = doc.get("name", "primary")
+        has_iv = all(name in doc["data_keys"] for name in DRIVES[run.start["drive"]])
+        if has_iv and stream in ("primary", "waveform"):
+            self._streams[doc["uid"]] = run, stream
+            if stream == "primary":
+                run.keys.update(doc["data_keys"])
+
+    def _add(self, descriptor: str, page: Document) -> None:
+        run, stream = self._streams[descriptor]
+        if stream == "waveform":
+            rows = zip(*page["data"].values(), strict=True)
+            run.waveforms += [dict(zip(page["data"], row, strict=True)) for row in rows]
+        elif len(page["seq_num"]):
+            run.pages.append({"seq_num": page["seq_num"], "data": page["data"]})
+            run.cached = None
+
+
+def _points(run: _Run) -> xr.Dataset:
+    # A resumed run may send a sequence number again; the later reading is the one that counts.
+    numbers = np.concatenate([page["seq_num"] for page in run.pages])
+    rows = len(numbers) - 1 - np.unique(numbers[::-1], return_index=True)[1]
+    columns = {
+        name: np.concatenate([page["data"][name] for page in run.pages])[rows]
+        for name, key in run.keys.items()
+        if not key["shape"]
+    }
+    if "temperature" in run.start:
+        read = columns.get("temperature", np.full(len(rows), np.nan)).astype(float)
+        columns["temperature"] = np.where(np.isnan(read), run.start["temperature"], read)
+    units = {name: key["units"] for name, key in run.keys.items() if key.get("units")}
+    return iv_data(columns, drive=run.start["drive"], units=units, attrs=_attributes(run))
+
+
+def _waveform(run: _Run, row: Document) -> xr.Dataset:
+    variables = {}
+    for name, value in row.items():
+        unit = "s" if name == "time" else unit_of(name)
+        dims = ("time",) if np.ndim(value) else ()
+        variables[name] = xr.Variable(dims, np.asarray(value), {"units": unit} if unit else {})
+    return xr.Dataset(variables, attrs={**_attributes(run), "drive": run.start["drive"]})
+
+
+def _attributes(run: _Run) -> dict[str, Any]:
+    known = {name: run.start[name] for name in _RUN_ATTRIBUTES if name in run.start}
+    return {**known, "source": f"run {run.start['uid'][:8]}"}
