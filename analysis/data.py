@@ -102,7 +102,7 @@ def iv_data(
     status[missing[status[missing] == OK]] = "missing"
 
     keys = [table["family"]] if "family" in table else [table[n] for n in names.conditions[:-1]]
-    table["family"] = _number(keys)
+    table["family"] = number_rows(keys)
     _add_curves(table, names)
 
     order = [*names, *(f"{name}_set" for name in names[:2]), "status", *names.conditions]
@@ -129,7 +129,7 @@ def combine(datasets: Iterable[xr.Dataset]) -> xr.Dataset:
     )
     columns = {name: frame[name].to_numpy() for name in frame.columns}
     for name in ("family", "curve"):
-        columns[name] = _number([origin, columns[name]])
+        columns[name] = number_rows([origin, columns[name]])
     units = {
         str(name): variable.attrs["units"]
         for part in parts
@@ -196,7 +196,7 @@ def _check_conditions(table: Mapping[str, Floats]) -> None:
             raise ValueError(f"{name} is {wrong[0]:g} {unit}; it must be {floor:g} {unit} or more")
 
 
-def _number(keys: list[NDArray[Any]]) -> Ints:
+def number_rows(keys: list[NDArray[Any]]) -> Ints:
     """Give each distinct row of the keys a number, in order of first appearance."""
     labels = np.zeros(len(keys[0]), dtype=np.int64)
     for key in keys:
@@ -216,7 +216,7 @@ def _add_curves(table: dict[str, NDArray[Any]], names: Terminals) -> None:
         order = np.argsort(table["family"], kind="stable")
         curve = np.empty(len(order), dtype=np.int64)
         curve[order] = np.cumsum(_steps(levels[stepped][order]))
-    table["curve"] = _number([table["family"], curve])
+    table["curve"] = number_rows([table["family"], curve])
     if f"{stepped}_set" not in table:
         levels[stepped] = _steady(levels[stepped], table["curve"])
     for name, values in levels.items():

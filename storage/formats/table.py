@@ -1,0 +1,111 @@
+"""What every reader yields, and the choice of its columns for the model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...analysis.data import Ints
+from .names import Heading, heading, is_unit, model_name, model_unit
+from .text import Source, quoted
+
+
+@dataclass
+class Column:
+    """A column of a file.
+
+    `read` takes the model's unit and the written one and gives numbers; without a model's unit it
+    gives numbers or text, whichever the column holds.
+    """
+
+    title: str
+    heading: Heading
+    read: Callable[[str | None, str], NDArray[Any]]
+    forced: bool = False
+    stepped: bool = False
+    line: int | None = None
+
+
+@dataclass
+class Table:
+    """A file's columns, the line that names them, and the curve of each row if the file says."""
+
+    source: Source
+    line: int
+    columns: list[Column]
+    curves: Ints | None = None
+    chosen: set[str] = field(default_factory=set)
+
+    @property
+    def titles(self) -> str:
+        """The columns, for a message."""
+        shown = [quoted(column.title) for column in self.columns[:12]]
+        return ", ".join(shown) + (", ..." if len(self.columns) > 12 else "")
+
+
+def select(table: Table, wanted: Mapping[str, str]) -> dict[str, Column]:
+    """Give each column its name in the data: the user's choice, the model's name, or its own."""
+    named: dict[str, Column] = {}
+    for written, title in wanted.items():
+        name = model_name(written)
+        if name is None:
+            raise table.source.error(None, f"--column {written}=...: the model has no such name")
+        column, unit = _find(table, title)
+        if any(column is other for other in named.values()):
+            raise table.source.error(table.line, f"--column names {quoted(title)} twice")
+        column.heading = column.heading._replace(name=name, unit=unit)
+        named[name] = column
+    table.chosen = set(named)
+    taken = {id(column) for column in named.values()}
+    for column in table.columns:
+        if id(column) in taken:
+            continue
+        label, name, _ = column.heading
+        if name in named and name not in table.chosen:
+            both = f"{quoted(named[name].title)} and {quoted(column.title)}"
+            raise table.source.error(
+                table.line, f"{both} could each be {name}; choose with --column {name}=COLUMN"
+            )
+        if name is None or name in named:
+            column.heading = column.heading._replace(name=None)
+            name = label
+            while name in named or name == "point" or model_name(name) or model_unit(name):
+                name = f"file_{name}" if not name.startswith("file_") else f"{name}'"
+        named[name] = column
+    return named
+
+
+def values(table: Table, name: str, column: Column) -> NDArray[Any]:
+    """Read a column, in the model's unit if the model knows the quantity."""
+    unit, written = model_unit(name), column.heading.unit
+    if unit and written and not is_unit(written, unit):
+        raise table.source.error(
+            table.line,
+            f"the unit {quoted(written)} of {quoted(column.title)} does not convert to {unit}; "
+            f'if it is miswritten, use --column "{name}={column.heading.label} ({unit})"',
+        )
+    with np.errstate(over="ignore"):
+        return column.read(unit, written if unit else "")
+
+
+def _find(table: Table, title: str) -> tuple[Column, str]:
+    """Find a column by its title, label or number, which a unit may follow."""
+    asked = heading(title)
+    for text, unit in ((title.strip(), ""), (asked.label, asked.unit)):
+        found = [column for column in table.columns if column.title == text] or [
+            column
+            for column in table.columns
+            if text.casefold() in (column.title.casefold(), column.heading.label.casefold())
+        ]
+        if not found and text.isdecimal() and 0 < int(text) <= len(table.columns):
+            found = [table.columns[int(text) - 1]]
+        if len(found) > 1:
+            reason = f"several columns are called {quoted(text)}; give --column its number"
+            raise table.source.error(table.line, reason)
+        if found:
+            return found[0], unit or found[0].heading.unit
+    raise table.source.error(
+        table.line, f"--column names {quoted(title)}, but the columns are {table.titles}"
+    )
