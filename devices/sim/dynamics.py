@@ -1,0 +1,232 @@
+"""The heat and trap state of a simulated transistor, carried through holds, pulses and gaps."""
+
+import copy
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .relaxation import HOTTEST, SimulationError, Train, Waveforms, solve
+from .transistor import ZERO_CELSIUS, Array, Transistor
+
+__all__ = ["Channel", "Response", "Sample", "SimulationError"]
+
+_GROWTH = 0.2  # e-folds of time from one node to the next
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Voltage (V) across the device and current (A) through it at one instant."""
+
+    voltage: float
+    current: float
+
+
+@dataclass(frozen=True)
+class Response:
+    """What the device did, with one value per point of a sweep or per time of a trace.
+
+    Attributes
+    ----------
+    voltage, current
+        At the end of the pulse, averaged over the repeats; V and A.
+    base_voltage, base_current
+        Likewise at the end of the gap; NaN where there is no base.
+    peak_temperature
+        The hottest the channel was during the point, or so far in a trace; °C.
+    """
+
+    voltage: Array
+    current: Array
+    base_voltage: Array
+    base_current: Array
+    peak_temperature: Array
+
+
+class Channel:
+    """A transistor on a chuck at ``ambient`` °C, at first settled with both terminals at zero.
+
+    Every call starts from the state that the last one left; one that raises changes nothing.
+    The drain source sits behind a series ``resistance`` (ohm) and is constant during a hold,
+    pulse or gap. If ``leveled``, it is trimmed so that the device sees the commanded voltage at
+    the end of that time; otherwise the commanded voltage is the source's. Thermal runaway and
+    failure to converge raise `SimulationError`.
+    """
+
+    def __init__(self, transistor: Transistor, ambient: float) -> None:
+        self.transistor = transistor
+        self.ambient = ambient
+        occupancies = [float(trap.occupancy(0.0, 0.0)) for trap in transistor.traps]
+        self._state = np.array([0.0] * len(transistor.stages) + occupancies)
+
+    @property
+    def ambient(self) -> float:
+        """Chuck temperature, °C. The channel follows a change at once."""
+        return self._ambient
+
+    @ambient.setter
+    def ambient(self, value: float) -> None:
+        if not -ZERO_CELSIUS < value < HOTTEST:
+            raise ValueError(f"ambient {value:g} °C is outside {-ZERO_CELSIUS} to {HOTTEST:g} °C")
+        self._ambient = float(value)
+
+    @property
+    def temperature(self) -> float:
+        """Channel temperature now, °C."""
+        rise = self._state[: len(self.transistor.stages)].sum()
+        return float(self.transistor.temperature(self.ambient, rise))
+
+    def copy(self) -> "Channel":
+        """Return an independent channel in the same state."""
+        return copy.copy(self)  # the state array is replaced, never changed in place
+
+    def hold(
+        self,
+        gate: float,
+        drain: float,
+        seconds: float,
+        *,
+        resistance: float = 0.0,
+        leveled: bool = True,
+    ) -> Sample:
+        """Stay at one bias for a time, and return the reading at its end."""
+        response = self.trace(gate, drain, [seconds], resistance=resistance, leveled=leveled)
+        return Sample(float(response.voltage[0]), float(response.current[0]))
+
+    def trace(
+        self,
+        gate: float,
+        drain: float,
+        times: ArrayLike,
+        *,
+        resistance: float = 0.0,
+        leveled: bool = True,
+    ) -> Response:
+        """Step to a bias and sample it at rising ``times`` (s); the last one ends the step."""
+        at = _values("time", times, minimum=0.0)
+        if (np.diff(at) < 0).any():
+            raise ValueError("the times of a trace must not decrease")
+        nodes = np.sort(np.concatenate([self._nodes(at[-1]), at]))
+        levels = [(nodes, _values("gate", gate, size=1), _values("drain", drain, size=1))]
+        ohms = _values("resistance", resistance, size=1, minimum=0.0)
+        waves = self._run(levels, ohms, np.ones(1), leveled)
+        index = np.searchsorted(nodes, at, side="right") - 1
+        peak = np.maximum.accumulate(waves.temperature[:, 0])
+        no_base = np.full((2, at.size), np.nan)
+        return Response(
+            waves.voltage[index, 0], waves.current[index, 0], no_base[0], no_base[1], peak[index]
+        )
+
+    def pulses(
+        self,
+        gate: ArrayLike,
+        drains: ArrayLike,
+        length: float,
+        *,
+        base: tuple[float, float] | None = None,
+        gap: float = 0.0,
+        repeats: int = 1,
+        resistance: ArrayLike = 0.0,
+        leveled: bool = True,
+    ) -> Response:
+        """Sweep the points in order: at each, ``repeats`` times, a pulse and then a gap.
+
+        Parameters
+        ----------
+        gate, drains
+            Levels during the pulse. ``gate`` is one value or one per point.
+        length, gap
+            Time at the point and time at the base, s.
+        base
+            Quiescent (gate, drain). Without one the sweep is static and has no gap.
+        repeats
+            Pulses per point, whose readings are averaged.
+        resistance
+            One value or one per point, ohm.
+        leveled
+            Whether the commanded levels are the device's or the source's.
+        """
+        drain = _values("drain", drains)
+        size = drain.size
+        _values("pulse length and gap", [length, gap], minimum=0.0)
+        if not (repeats >= 1 and float(repeats).is_integer()):
+            raise ValueError(f"repeats must be a whole number from 1 up, not {repeats!r}")
+        levels = [(self._nodes(length), _values("gate", gate, size=size), drain)]
+        if base is not None:
+            gate_q, drain_q = (_values("base", level, size=size) for level in base)
+            levels.append((self._nodes(gap), gate_q, drain_q))
+        elif gap:
+            raise ValueError("a gap needs a base to return to")
+        blocks = _blocks(int(repeats))
+        ohms = _values("resistance", resistance, size=size, minimum=0.0)
+        waves = self._run(levels, ohms, blocks, leveled)
+
+        def mean(rows: Array) -> Array:
+            return rows.reshape(size, -1) @ (blocks / repeats)
+
+        end = len(levels[0][0]) - 1
+        has_base = np.nan if base is None else 1.0
+        return Response(
+            mean(waves.voltage[end]),
+            mean(waves.current[end]),
+            mean(waves.voltage[-1]) * has_base,
+            mean(waves.current[-1]) * has_base,
+            waves.temperature.max(axis=0).reshape(size, -1).max(axis=1),
+        )
+
+    def _run(
+        self, levels: list[tuple[Array, Array, Array]], ohms: Array, blocks: Array, leveled: bool
+    ) -> Waveforms:
+        """Advance through periods made of (time nodes, gate per point, drain per point) parts."""
+        times, gates, drains = zip(*levels, strict=True)
+        sizes = [len(nodes) for nodes in times]
+        train = Train(
+            steps=np.concatenate([np.diff(nodes, prepend=0.0) for nodes in times])[1:],
+            gate=np.repeat(np.repeat(gates, len(blocks), axis=1), sizes, axis=0),
+            drain=np.repeat(np.repeat(drains, len(blocks), axis=1), sizes, axis=0),
+            resistance=np.repeat(ohms, len(blocks)),
+            counts=np.tile(blocks, len(ohms)),
+            sampled=np.repeat(np.cumsum(sizes) - 1, sizes) if leveled else None,
+        )
+        waves = solve(self.transistor, self.ambient, self._state, train)
+        self._state = waves.state
+        return waves
+
+    def _nodes(self, seconds: float) -> Array:
+        """Return times from 0 to ``seconds``: even within the fastest process, then geometric."""
+        hot = max(self.temperature, self.ambient + 100)
+        fastest = min(
+            [0.5 * tau for _, tau in self.transistor.stages]
+            + [
+                min(trap.tau, trap.capture_tau or math.inf) / float(trap.speedup(hot))
+                for trap in self.transistor.traps
+            ]
+        )
+        span = math.log1p(seconds / fastest)
+        nodes = fastest * np.expm1(np.linspace(0, span, 2 + int(span / _GROWTH)))
+        nodes[-1] = seconds
+        return nodes
+
+
+def _blocks(repeats: int) -> Array:
+    """Split a point's repeats into blocks that grow as the state stops changing.
+
+    The last pulse stands alone, because it sets the peak temperature and the next point's start.
+    """
+    edges = {0, repeats - 1, repeats} | {4**k for k in range(repeats.bit_length())}
+    return np.diff(sorted(edge for edge in edges if edge <= repeats)).astype(float)
+
+
+def _values(
+    name: str, given: ArrayLike, *, size: int | None = None, minimum: float = -math.inf
+) -> Array:
+    values = np.atleast_1d(np.asarray(given, dtype=float))
+    if values.ndim != 1 or not values.size or (size and values.size not in (1, size)):
+        wanted = f"one value or one per point ({size})" if size else "a list of one or more values"
+        raise ValueError(f"{name} must be {wanted}, not of shape {values.shape}")
+    bad = values[~np.isfinite(values) | (values < minimum)]
+    if bad.size:
+        wanted = "finite and not negative" if minimum == 0 else "finite"
+        raise ValueError(f"{name} must be {wanted}, not {bad[0]:g}")
+    return np.broadcast_to(values, size or values.size)

@@ -1,0 +1,102 @@
+"""Four ready-made transistors, each with an analyzer and a bias grid that suit it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import MappingProxyType
+
+from .transistor import BipolarLaw, FetLaw, Transistor, Trap
+
+
+@dataclass(frozen=True)
+class Preset:
+    """A transistor and a safe way to measure it.
+
+    Attributes
+    ----------
+    transistor
+        The device.
+    analyzer
+        The analyzer model whose limits hold the grid.
+    gate, drain
+        Levels of an IV family: V, or A for a base.
+    gate_off
+        A gate level at which the device is off.
+    """
+
+    transistor: Transistor
+    analyzer: str
+    gate: tuple[float, ...]
+    drain: tuple[float, ...]
+    gate_off: float
+
+
+def _drains(top: float) -> tuple[float, ...]:
+    return tuple(top * step / 20 for step in range(21))
+
+
+_LDMOS = Transistor(
+    FetLaw(
+        threshold=4.3,
+        transconductance=0.11,
+        max_current=0.36,
+        knee=2.0,
+        modulation=0.005,
+        softness=0.25,
+        mobility_exponent=1.1,
+        threshold_drift=-0.004,
+    ),
+    stages=((75.7, 0.697e-3),),
+    name="ldmos",
+)
+
+_MESFET = Transistor(
+    FetLaw(
+        threshold=-2.0,
+        transconductance=0.48,
+        max_current=1.0,
+        knee=0.8,
+        modulation=0.01,
+        softness=0.15,
+        mobility_exponent=0.6,
+    ),
+    stages=((35.0, 400e-6),),
+    traps=(
+        Trap(4e-6, 0.1, midpoint=3.0, width=1.2),
+        Trap(10e-3, 0.1, midpoint=4.0, width=1.2),
+    ),
+    name="mesfet",
+)
+
+_HBT = Transistor(
+    BipolarLaw(beta=90.0, early=80.0, beta_exponent=-1.2, recombination=0.5e-3),
+    stages=((160.0, 1.2e-3),),
+    drive="ib",
+    name="hbt",
+)
+
+_GAN = Transistor(
+    FetLaw(
+        threshold=-3.8,
+        transconductance=0.14,
+        max_current=0.5,
+        knee=2.5,
+        modulation=0.002,
+        softness=0.12,
+        mobility_exponent=0.7,
+    ),
+    stages=((18.0, 400e-6),),
+    traps=(
+        Trap(5e-6, 0.25, control="gate", midpoint=-3.2, width=0.4),
+        Trap(5e-6, 0.3, midpoint=22.0, width=5.0),
+    ),
+    name="gan",
+)
+
+PRESETS: Mapping[str, Preset] = MappingProxyType(
+    {
+        "ldmos": Preset(_LDMOS, "D225", (4.0, 5.0, 6.0, 7.0, 8.0), _drains(10), 0.0),
+        "mesfet": Preset(_MESFET, "D225", (-2.4, -1.725, -1.05, -0.375, 0.3), _drains(6), -4.0),
+        "hbt": Preset(_HBT, "D210", (0.5e-3, 1e-3, 1.5e-3, 2e-3, 2.5e-3), _drains(4), 0.0),
+        "gan": Preset(_GAN, "D265", (-4.0, -3.0, -2.0, -1.0, 0.0), _drains(30), -6.0),
+    }
+)

@@ -1,0 +1,193 @@
+"""Integrate heat and traps through a whole pulse train at once, by waveform relaxation.
+
+Arrays are (time node, row), with a leading axis for the states: thermal stages, then traps. A row
+is one period that stands for a block of equal periods. Each pass solves the load line on the
+present waveforms, writes every state's equation as ``dx/dt = rate (target - x)``, and integrates
+that exactly for a piecewise-linear target. A period is then an affine map of its starting state,
+so blocks and points chain in closed form.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .transistor import Array, Transistor, Trap
+
+HOTTEST = 1000.0  # °C; a channel beyond this has run away
+_PASSES = 300
+_HEAT_TOLERANCE = 2e-3  # K
+_TRAP_TOLERANCE = 2e-5
+_LINEAR_STEP = 2e-3  # V; over a Newton step this small the current is taken as linear
+_PROBE_VOLTAGE = 1e-5  # V
+_PROBE_HEAT = 1e-3  # K
+
+
+class SimulationError(ValueError):
+    """The simulated transistor has no answer: it ran away, or its equations did not converge."""
+
+
+@dataclass(frozen=True)
+class Train:
+    """The stimulus: levels at each node of each row, and how often each row repeats."""
+
+    steps: Array  # (nodes - 1,) s; zero at the edge between pulse and gap
+    gate: Array  # (nodes, rows)
+    drain: Array  # (nodes, rows)
+    resistance: Array  # (rows,)
+    counts: Array  # (rows,)
+    sampled: NDArray[np.intp] | None  # (nodes,) node at which each node's source is leveled
+
+
+@dataclass(frozen=True)
+class Waveforms:
+    """The answer at each node of each row, and the state after the last period."""
+
+    voltage: Array
+    current: Array
+    temperature: Array
+    state: Array
+
+
+def solve(device: Transistor, ambient: float, state: Array, train: Train) -> Waveforms:
+    """Run a train from a state, or raise `SimulationError`."""
+    heat = len(device.stages)
+    states = np.broadcast_to(state[:, None, None], (len(state), *train.drain.shape))
+    tolerance = np.array([_HEAT_TOLERANCE] * heat + [_TRAP_TOLERANCE] * len(device.traps))
+    voltage, final, settled = train.drain, state, False
+    for count in range(_PASSES):
+        instant = _Instant(device, ambient, states, train)
+        voltage, current, conductance = instant.load_line(voltage)
+        if settled:
+            break
+        rates, targets = instant.equations(voltage, current, conductance)
+        update, final = _integrate(state, rates * train.steps[:, None], targets, train.counts)
+        change = update - states
+        settled = bool((np.abs(change).max(axis=(1, 2)) < tolerance).all())
+        # Strong feedback between states makes the passes alternate; half steps calm that.
+        states = update if count < 12 or settled else states + 0.5 * change
+    if instant.temperature.max() >= HOTTEST:
+        row = np.argmax(instant.temperature.max(axis=0) >= HOTTEST)
+        node = np.argmax(instant.temperature[:, row])
+        raise SimulationError(
+            f"thermal runaway: the channel of {device.name} passes {HOTTEST:g} °C at "
+            f"{device.drive} {train.gate[node, row]:g}, drain {train.drain[node, row]:g} V"
+        )
+    if not settled:
+        raise SimulationError(f"heat and traps of {device.name} did not converge")
+    return Waveforms(voltage, current, instant.temperature, final)
+
+
+class _Instant:
+    """The device at every node, with heat and traps frozen at one pass's waveforms."""
+
+    def __init__(self, device: Transistor, ambient: float, states: Array, train: Train) -> None:
+        self.device, self.ambient, self.train = device, ambient, train
+        self.rises, self.occupancies = states[: len(device.stages)], states[len(device.stages) :]
+        self.rise = self.rises.sum(axis=0)
+        self.temperature = self._temperature(self.rise)
+        self.untrapped = np.ones_like(self.rise)
+        for trap, occupancy in zip(device.traps, self.occupancies, strict=True):
+            self.untrapped *= 1 - trap.strength * occupancy
+
+    def _temperature(self, rise: Array) -> Array:
+        # An early pass may overshoot; `solve` refuses a result that still touches the ceiling.
+        return np.clip(self.device.temperature(self.ambient, rise), -273.0, HOTTEST)
+
+    def _current(self, voltage: Array, temperature: Array) -> Array:
+        free = np.asarray(self.device.current(self.train.gate, voltage, temperature), dtype=float)
+        if not np.isfinite(free).all():
+            raise SimulationError(f"the current law of {self.device.name} is not finite here")
+        return free * self.untrapped
+
+    def load_line(self, voltage: Array) -> tuple[Array, Array, Array | float]:
+        """Return voltage, current and output conductance, by bracketed Newton steps."""
+        train, resistance = self.train, self.train.resistance
+        current = self._current(voltage, self.temperature)
+        if not resistance.any():
+            return voltage, current, 0.0
+        source = train.drain
+        if train.sampled is not None:
+            # The sampled nodes start at the commanded voltage and so never leave it.
+            source = source + resistance * current[train.sampled]
+        low, high = np.full_like(voltage, -np.inf), np.full_like(voltage, np.inf)
+        for _ in range(80):
+            shifted = self._current(voltage + _PROBE_VOLTAGE, self.temperature)
+            conductance = (shifted - current) / _PROBE_VOLTAGE
+            excess = voltage + resistance * current - source
+            step = -excess / np.maximum(1 + resistance * conductance, 0.1)
+            far = np.abs(step) > _LINEAR_STEP
+            if not far.any():
+                return voltage + step, current + conductance * step, conductance
+            low, high = np.where(excess < 0, voltage, low), np.where(excess > 0, voltage, high)
+            # Newton alone can jump back and forth across the knee for ever.
+            limit = np.where(far, 0.5 * (high - low), np.inf)
+            voltage = voltage + np.clip(step, -limit, limit)
+            current = self._current(voltage, self.temperature)
+        raise SimulationError(f"the load line of {self.device.name} did not converge")
+
+    def equations(
+        self, voltage: Array, current: Array, conductance: Array | float
+    ) -> tuple[Array, Array]:
+        """Return each state's rate (1/s) over each interval and its target at each node."""
+        train, power = self.train, voltage * current
+        warmer = self._current(voltage, self._temperature(self.rise + _PROBE_HEAT))
+        lever = voltage
+        if train.sampled is None:
+            series = np.maximum(1 + train.resistance * conductance, 0.1)
+            lever = (voltage - train.resistance * current) / series
+        feedback = lever * (warmer - current) / _PROBE_HEAT  # W/K
+        rates, targets = [], []
+        for (r, tau), rise in zip(self.device.stages, self.rises, strict=True):
+            # A stage's feedback on itself goes into its rate, which makes the pass a Newton step.
+            # What the floor leaves out stays in the target, so the solution is the same.
+            stiffness = np.maximum(1 - r * feedback, 0.2)
+            rates.append(_between(stiffness) / tau)
+            targets.append(rise + (r * power - rise) / stiffness)
+        for trap, occupancy in zip(self.device.traps, self.occupancies, strict=True):
+            targets.append(trap.occupancy(train.gate, voltage))
+            rates.append(_trap_rate(trap, targets[-1] - occupancy, self.temperature))
+        return np.array(rates), np.array(targets)
+
+
+def _between(nodes: Array) -> Array:
+    return 0.5 * (nodes[1:] + nodes[:-1])
+
+
+def _trap_rate(trap: Trap, deficit: Array, temperature: Array) -> Array:
+    rate = np.full_like(deficit[1:], 1 / trap.tau)
+    if trap.capture_tau is not None:
+        # The share of each interval spent filling; a plain switch would chatter between passes.
+        filling = _between(np.maximum(deficit, 0)) / (_between(np.abs(deficit)) + 1e-12)
+        rate += filling * (1 / trap.capture_tau - 1 / trap.tau)
+    if trap.activation:
+        rate *= _between(trap.speedup(temperature))
+    return rate
+
+
+def _integrate(state: Array, spans: Array, targets: Array, counts: Array) -> tuple[Array, Array]:
+    """Return each block's mean waveform and the final state; spans are in time constants."""
+    spans = np.maximum(spans, 1e-30)
+    lost = -np.expm1(-spans)
+    before, after = targets[:, :-1], targets[:, 1:]
+    kept, added = _compose(1 - lost, lost * before + (after - before) * (1 - lost / spans))
+
+    period = spans.sum(axis=1)
+    period_lost, block_lost = -np.expm1(-period), -np.expm1(-counts * period)
+    periodic = added[:, -1] / period_lost
+    block_kept, block_added = _compose(1 - block_lost, block_lost * periodic)
+    ends = block_kept * state[:, None] + block_added
+    starts = np.concatenate([state[:, None], ends[:, :-1]], axis=1)
+    memory = block_lost / (counts * period_lost)
+    mean = (memory * starts + (1 - memory) * periodic)[:, None]
+    return np.concatenate([mean, kept * mean + added], axis=1), ends[:, -1]
+
+
+def _compose(kept: Array, added: Array) -> tuple[Array, Array]:
+    """Accumulate the maps ``x -> kept x + added`` along axis 1, in place, by doubling."""
+    shift = 1
+    while shift < kept.shape[1]:
+        added[:, shift:] += kept[:, shift:] * added[:, :-shift]
+        kept[:, shift:] = kept[:, shift:] * kept[:, :-shift]
+        shift *= 2
+    return kept, added

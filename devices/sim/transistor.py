@@ -1,0 +1,270 @@
+"""What a simulated transistor is made of: a current law, a thermal network and traps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+
+ZERO_CELSIUS = 273.15
+REFERENCE = 25.0  # °C, at which every parameter is stated
+_REFERENCE_KELVIN = REFERENCE + ZERO_CELSIUS
+_BOLTZMANN = 8.617333262e-5  # eV/K
+
+
+def _check(part: Any, *, positive: tuple[str, ...], non_negative: tuple[str, ...]) -> None:
+    """Refuse the numeric fields of a dataclass that are not finite or have the wrong sign."""
+    for field in fields(part):
+        value = getattr(part, field.name)
+        if field.type is not float and (value is None or field.name not in positive):
+            continue
+        label = f"{type(part).__name__} {field.name}"
+        if not isinstance(value, int | float | np.number) or not math.isfinite(value):
+            raise ValueError(f"{label} must be a finite number, not {value!r}")
+        if field.name in positive and value <= 0:
+            raise ValueError(f"{label} must be positive, not {value:g}")
+        if field.name in non_negative and value < 0:
+            raise ValueError(f"{label} must not be negative, not {value:g}")
+
+
+def _kelvin(celsius: ArrayLike) -> Array:
+    return np.asarray(celsius, dtype=float) + ZERO_CELSIUS
+
+
+@dataclass(frozen=True, kw_only=True)
+class FetLaw:
+    """Drain current of an n-channel FET, in A, for channels from -60 to 300 °C.
+
+    ``Id = max_current tanh(transconductance Vov / max_current) tanh(Vds / knee)
+    (1 + modulation |Vds|) (T / 298.15 K)^-mobility_exponent``, where
+    ``Vov = softness ln(1 + exp((Vgs - Vt) / softness))`` and
+    ``Vt = threshold + threshold_drift (T - 298.15 K)``. The current is odd in Vds.
+
+    Parameters
+    ----------
+    threshold
+        Threshold or pinch-off voltage at 25 °C, V.
+    transconductance
+        Slope of the saturated current above threshold, S.
+    max_current
+        Saturated current of the open channel, A.
+    knee
+        Drain voltage at which the current reaches 76 % of saturation, V.
+    modulation
+        Channel-length modulation, 1/V.
+    softness
+        Gate swing per e-fold of current below threshold, V.
+    mobility_exponent
+        How fast the current falls with absolute temperature.
+    threshold_drift
+        Change of the threshold with temperature, V/K.
+    """
+
+    threshold: float
+    transconductance: float
+    max_current: float
+    knee: float = 1.0
+    modulation: float = 0.0
+    softness: float = 0.1
+    mobility_exponent: float = 1.0
+    threshold_drift: float = 0.0
+
+    def __post_init__(self) -> None:
+        positive = ("transconductance", "max_current", "knee", "softness")
+        _check(self, positive=positive, non_negative=("modulation",))
+
+    def __call__(self, gate: ArrayLike, drain: ArrayLike, temperature: ArrayLike) -> Array:
+        """Return the current at gate and drain voltages (V) and channel temperatures (°C)."""
+        kelvin, vds = _kelvin(temperature), np.asarray(drain, dtype=float)
+        threshold = self.threshold + self.threshold_drift * (kelvin - _REFERENCE_KELVIN)
+        x = (np.asarray(gate, dtype=float) - threshold) / self.softness
+        overdrive = np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+        opening = np.tanh(self.transconductance * self.softness / self.max_current * overdrive)
+        output = np.tanh(vds / self.knee) * (1 + self.modulation * np.abs(vds))
+        mobility = (kelvin / _REFERENCE_KELVIN) ** -self.mobility_exponent
+        return np.asarray(self.max_current * opening * output * mobility)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BipolarLaw:
+    """Collector current of an npn transistor, in A, for junctions from -60 to 300 °C.
+
+    ``Ic = beta (T / 298.15 K)^beta_exponent Ib^2 / (Ib + recombination) (1 + |Vce| / early) S``.
+    ``S = r (1 - e) / (r + e)`` with ``e = exp(-Vce / knee)`` and ``r = reverse_ratio`` runs from
+    1 in the forward region through 0 at Vce = 0 to ``-r`` in reverse. A negative base current
+    turns the device off.
+
+    Parameters
+    ----------
+    beta
+        Current gain at 25 °C, well above the recombination current.
+    early
+        Early voltage, V.
+    knee
+        Voltage scale of the saturation region, V.
+    beta_exponent
+        Power of absolute temperature in the gain: negative for an HBT, positive for silicon.
+    recombination
+        Base current at which the gain is halved, A.
+    reverse_ratio
+        Reverse gain over forward gain.
+    """
+
+    beta: float
+    early: float = 100.0
+    knee: float = 0.1
+    beta_exponent: float = -1.0
+    recombination: float = 0.0
+    reverse_ratio: float = 0.1
+
+    def __post_init__(self) -> None:
+        positive = ("beta", "early", "knee", "reverse_ratio")
+        _check(self, positive=positive, non_negative=("recombination",))
+
+    def __call__(self, gate: ArrayLike, drain: ArrayLike, temperature: ArrayLike) -> Array:
+        """Return the current at base currents (A), collector voltages (V) and temperatures (°C)."""
+        base, vce = np.maximum(np.asarray(gate, dtype=float), 0), np.asarray(drain, dtype=float)
+        useful = base * base / np.maximum(base + self.recombination, np.finfo(float).tiny)
+        gain = self.beta * (_kelvin(temperature) / _REFERENCE_KELVIN) ** self.beta_exponent
+        # S in terms of tanh, which cannot overflow in reverse.
+        t, r = np.tanh(vce / (2 * self.knee)), self.reverse_ratio
+        saturation = 2 * r * t / (1 + r - (1 - r) * t)
+        return np.asarray(gain * useful * saturation * (1 + np.abs(vce) / self.early))
+
+
+@dataclass(frozen=True)
+class Trap:
+    """A trap whose occupancy n, from 0 to 1, scales the current by ``1 - strength n``.
+
+    ``dn/dt = (u - n) / tau``. The settled occupancy u is a logistic function that rises with
+    the drain voltage (drain lag, dynamic on-resistance) or falls with the gate level (gate lag).
+
+    Parameters
+    ----------
+    tau
+        Emission time constant at 25 °C, s.
+    strength
+        Share of the current that the full trap removes, from 0 to below 1.
+    control
+        The terminal whose level fills the trap.
+    midpoint
+        Level of that terminal at which the settled trap is half full, V (A for a base).
+    width
+        Scale of the logistic function, in the same unit.
+    capture_tau
+        Time constant at 25 °C while the trap fills, s; by default ``tau``.
+    activation
+        Activation energy, eV. Both times scale by ``exp(activation / k (1/T - 1/298.15 K))``
+        with the channel temperature T.
+    """
+
+    tau: float
+    strength: float
+    _: KW_ONLY
+    control: Literal["gate", "drain"] = "drain"
+    midpoint: float = 5.0
+    width: float = 2.0
+    capture_tau: float | None = None
+    activation: float = 0.0
+
+    def __post_init__(self) -> None:
+        positive = ("tau", "width", "capture_tau")
+        _check(self, positive=positive, non_negative=("strength", "activation"))
+        if self.strength >= 1:
+            raise ValueError(f"Trap strength must be below 1, not {self.strength:g}")
+        if self.control not in ("gate", "drain"):
+            raise ValueError(f"Trap control must be 'gate' or 'drain', not {self.control!r}")
+
+    def occupancy(self, gate: ArrayLike, drain: ArrayLike) -> Array:
+        """Return the occupancy that the trap settles to at these levels."""
+        level, sign = (drain, 1) if self.control == "drain" else (gate, -1)
+        excess = np.asarray(level, dtype=float) - self.midpoint
+        return np.asarray(0.5 + 0.5 * np.tanh(excess * (sign / (2 * self.width))))
+
+    def speedup(self, temperature: ArrayLike) -> Array:
+        """Return how many times faster the trap is at a temperature (°C) than at 25 °C."""
+        coldness = 1 / _kelvin(temperature) - 1 / _REFERENCE_KELVIN
+        return np.asarray(np.exp(-self.activation / _BOLTZMANN * coldness))
+
+
+@dataclass(frozen=True)
+class Transistor:
+    """A transistor for the simulated bench. It holds no state.
+
+    Parameters
+    ----------
+    current
+        ``current(gate, drain, temperature)``: the trap-free drain current in A, from numpy arrays
+        that broadcast together (V or A, V, channel °C). See `FetLaw` and `BipolarLaw`.
+    stages
+        Foster network as (R in K/W, tau in s) pairs. Each stage's temperature rise x follows
+        ``tau dx/dt = R Vds Id - x``.
+    traps
+        Each scales the current by its own factor.
+    drive
+        ``"vgs"`` if the gate level is a voltage, ``"ib"`` if it is a base current.
+    name
+        A label for runs and messages.
+    kirchhoff
+        Exponent a in ``Rth(T) = Rth (T / 298.15 K)^a``; about 1.3 for silicon and GaAs.
+    """
+
+    current: Callable[[Array, Array, Array], ArrayLike]
+    stages: tuple[tuple[float, float], ...]
+    traps: tuple[Trap, ...] = ()
+    drive: Literal["vgs", "ib"] = "vgs"
+    name: str = "custom"
+    _: KW_ONLY
+    kirchhoff: float = 0.0
+
+    def __post_init__(self) -> None:
+        _check(self, positive=(), non_negative=("kirchhoff",))
+        if not callable(self.current):
+            raise ValueError("Transistor current must be a function of (gate, drain, temperature)")
+        if self.drive not in ("vgs", "ib"):
+            raise ValueError(f"Transistor drive must be 'vgs' or 'ib', not {self.drive!r}")
+        try:
+            stages = tuple((float(r), float(tau)) for r, tau in self.stages)
+        except (TypeError, ValueError):
+            stages = ()
+        if not stages or not all(0 <= r < math.inf and 0 < tau < math.inf for r, tau in stages):
+            raise ValueError(
+                "Transistor stages must be one or more (R >= 0 K/W, tau > 0 s) pairs, "
+                f"not {self.stages!r}"
+            )
+        if not isinstance(self.traps, tuple | list) or not all(
+            isinstance(trap, Trap) for trap in self.traps
+        ):
+            raise ValueError(f"Transistor traps must be a sequence of Trap, not {self.traps!r}")
+        object.__setattr__(self, "stages", stages)
+        object.__setattr__(self, "traps", tuple(self.traps))
+
+    @property
+    def rth(self) -> float:
+        """Total thermal resistance at 25 °C, K/W."""
+        return sum(r for r, _ in self.stages)
+
+    @property
+    def tau(self) -> float:
+        """Time constant of the stage with the largest resistance, s."""
+        return max(self.stages)[1]
+
+    def temperature(self, ambient: float, rise: ArrayLike) -> Array:
+        """Return the channel temperature (°C) for the summed rise of the stages (K).
+
+        That is ``ambient + rise``, or with a Kirchhoff exponent a, in kelvin,
+        ``Ta (1 + (1 - a) (Ta / 298.15 K)^a rise / Ta)^(1 / (1 - a))``; infinite where that has
+        no solution.
+        """
+        rise, a = np.asarray(rise, dtype=float), self.kirchhoff
+        if a == 0:
+            return ambient + rise
+        chuck = ambient + ZERO_CELSIUS
+        x = rise * (chuck / _REFERENCE_KELVIN) ** a / chuck
+        with np.errstate(divide="ignore", over="ignore"):
+            growth = x if a == 1 else np.log1p(np.maximum((1 - a) * x, -1)) / (1 - a)
+            return np.asarray(chuck * np.exp(growth) - ZERO_CELSIUS)
