@@ -1,0 +1,253 @@
+"""A folder of runs: record them, find them, replay them."""
+
+import atexit
+import logging
+import os
+import re
+import tempfile
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from filelock import FileLock
+
+from .background import CatalogWriter
+from .journal import Document, RunInfo, journal_folder, journal_path, list_runs, read_journal
+from .recorder import Recorder, cannot_write
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from databroker import Broker
+    from tiled.client.container import Container
+
+    from .catalog import Catalog
+
+logger = logging.getLogger(__name__)
+
+Key = str | int | RunInfo
+
+_EXIT_SECONDS = 30.0
+_LOCK_SECONDS = 30.0
+# Fewer digits than this are a scan id only: a mistyped "7" must not find the uid 7f3a....
+_SHORTEST_NUMERIC_PREFIX = 6
+
+
+class Store:
+    """A folder of runs, and the RunEngine callback that records them.
+
+    Opening a store touches nothing: the folder is made by the first write. Subscribe it before
+    any other callback, so that a document is on disk before anything else can fail on it.
+
+    Parameters
+    ----------
+    path
+        The folder. Several processes may read and write it at once.
+    background
+        Whether a background process feeds the catalog as runs end. Without it the catalog
+        catches up when `catalog` or `broker` is called.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, background: bool = True) -> None:
+        self.path = Path(path).expanduser().resolve()
+        self._recorder = Recorder(self.path)
+        self._writer = CatalogWriter(self.path) if background else None
+        self._catalog: Catalog | None = None
+        self._mutex = threading.RLock()
+        self._last_scan_id = 0
+
+    def __repr__(self) -> str:
+        return f"Store({str(self.path)!r})"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
+        """Append a document to its run's journal.
+
+        Raises
+        ------
+        OSError
+            If it cannot be written, which fails the run. The document and those after it are
+            held in memory: see `check_writable` and `rescue`.
+        """
+        with self._mutex:
+            self._recorder.record(name, doc)
+            if name == "start":
+                self._close_at_exit()
+                if self._writer:
+                    self._writer.start()
+            elif name == "stop" and self._writer:
+                self._writer.notify()
+
+    def check_writable(self) -> None:
+        """Create the store and prove that it takes a megabyte, or raise OSError.
+
+        Documents that the disk refused earlier are written first.
+        """
+        with self._mutex:
+            self._recorder.retry()
+        try:
+            journal_folder(self.path).mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=journal_folder(self.path)) as probe:
+                probe.write(os.urandom(2**20))  # Zeros take no room on a compressing disk.
+                probe.flush()
+                os.fsync(probe.fileno())
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+
+    def rescue(self, path: str | os.PathLike[str]) -> list[str]:
+        """Write the runs that this store could not finish, whole, into the store at ``path``.
+
+        Returns their uids. Call it after the plan has ended.
+        """
+        with self._mutex:
+            return self._recorder.rescue(Store(path).path)
+
+    def next_scan_id(self, md: Mapping[str, Any] | None = None) -> int:
+        """Return a scan id that no process has had from this store: a ``scan_id_source``."""
+        counter = self.path / "scan_id"
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            with FileLock(self.path / "scan_id.lock", timeout=_LOCK_SECONDS):
+                text = counter.read_bytes().strip() if counter.exists() else b""
+                used = [self._last_scan_id, int(text) if text.isdigit() else 0]
+                # The counter may be lost, or older than journals that were copied in.
+                if not all(used):
+                    used += [run.scan_id for run in self.runs() if isinstance(run.scan_id, int)]
+                self._last_scan_id = max(used) + 1
+                draft = counter.with_suffix(".new")
+                draft.write_bytes(b"%d\n" % self._last_scan_id)
+                draft.replace(counter)
+                return self._last_scan_id
+        except OSError as error:
+            raise cannot_write(self.path, error) from error
+
+    def runs(self) -> list[RunInfo]:
+        """List the runs, oldest first. A store that does not exist has none."""
+        return list_runs(self.path)
+
+    def find(self, key: Key) -> RunInfo:
+        """Return the run with a uid prefix or a scan id; -1 is the latest run, -2 the one before.
+
+        Raises
+        ------
+        ValueError
+            If no run matches, or more than one.
+        """
+        return self._find_all([key])[0]
+
+    def documents(self, key: Key, *, salvage: bool = False) -> Iterator[tuple[str, Document]]:
+        """Yield a run's ``(name, doc)`` pairs as they were recorded.
+
+        A damaged line is a ValueError; with ``salvage`` it is logged and skipped.
+        """
+        path = journal_path(self.path, self.find(key).uid)
+        return read_journal(path, on_damage=logger.warning if salvage else None)
+
+    def replay(
+        self, keys: Key | Iterable[Key], callback: Callable[[str, Document], object]
+    ) -> None:
+        """Feed the documents of one run, or of several in the order given, to a callback."""
+        for run in self._find_all(keys if isinstance(keys, Iterable) else [keys]):
+            for name, doc in read_journal(journal_path(self.path, run.uid)):
+                callback(name, doc)
+
+    def load(self, *keys: Key) -> "xr.Dataset":
+        """Return the IV data of one or more runs, as the live callbacks saw it."""
+        from ..analysis import IVRecorder
+
+        if not keys:
+            raise ValueError("name at least one run to load")
+        recorder = IVRecorder()
+        self.replay(keys, recorder)
+        return recorder.data
+
+    def catalog(self) -> "Container":
+        """Return a Tiled client of the runs, up to date as of this call and valid until `close`."""
+        return self._caught_up(rebuild=False)
+
+    def broker(self) -> "Broker":
+        """Return `catalog` as a ``databroker.Broker``."""
+        from databroker import Broker
+
+        return Broker(self.catalog())
+
+    def rebuild_catalog(self) -> None:
+        """Delete the catalog and make it again from the journals. Earlier clients stop working."""
+        self._caught_up(rebuild=True)
+
+    def close(self, *, timeout: float = 120.0) -> None:
+        """Close the journals and wait up to ``timeout`` seconds for the catalog to catch up.
+
+        The store opens again if it is used afterwards.
+
+        Raises
+        ------
+        OSError
+            If there are documents that still cannot be written. They stay in memory.
+        """
+        try:
+            with self._mutex:
+                self._recorder.close()
+            atexit.unregister(self._at_exit)
+        finally:
+            if self._writer:
+                self._writer.finish(timeout)
+            if self._catalog:
+                self._catalog.close()
+
+    def _caught_up(self, *, rebuild: bool) -> "Container":
+        if not journal_folder(self.path).is_dir():
+            raise FileNotFoundError(f"there is no store at {self.path}")
+        from .catalog import Catalog
+
+        self._catalog = self._catalog or Catalog(self.path)
+        # Runs arrive in the order in which they end, but [-1] must be the same run as in `find`.
+        return self._catalog.catch_up(rebuild=rebuild).sort(("start.time", 1))
+
+    def _find_all(self, keys: Iterable[Key]) -> list[RunInfo]:
+        runs, found = self.runs(), []
+        for key in [keys] if isinstance(keys, str) else keys:
+            matches = _matches(runs, key)
+            if not matches:
+                raise ValueError(f"no run matches {key!r} among the {len(runs)} in {self.path}")
+            if len(matches) > 1:
+                uids = ", ".join(run.uid[:13] for run in matches[:5])
+                raise ValueError(f"{key!r} matches {len(matches)} runs ({uids}): give a longer uid")
+            found += matches
+        return found
+
+    def _close_at_exit(self) -> None:
+        atexit.unregister(self._at_exit)
+        atexit.register(self._at_exit)
+
+    def _at_exit(self) -> None:
+        self._catalog = None  # Tiled has stopped its server by now.
+        try:
+            self.close(timeout=_EXIT_SECONDS)
+        except OSError:
+            # The terminal is the last place left for these readings.
+            for path, lines in self._recorder.unsaved().items():
+                text = b"".join(lines).decode()
+                logger.critical("These lines could not be written to %s:\n%s", path, text)
+
+
+def _matches(runs: list[RunInfo], key: Key) -> list[RunInfo]:
+    if isinstance(key, RunInfo):
+        return [run for run in runs if run.uid == key.uid]
+    if isinstance(key, bool) or not isinstance(key, str | Integral) or key == "":
+        raise ValueError(f"a run is named by a uid prefix or a scan id, not by {key!r}")
+    text = str(key)
+    if not re.fullmatch(r"-?[0-9]+", text):
+        prefixed = [run for run in runs if run.uid.startswith(text)]
+        return [run for run in prefixed if run.uid == text] or prefixed
+    number = int(text)
+    if number < 0:
+        return [runs[number]] if -number <= len(runs) else []
+    prefix = isinstance(key, str) and len(text) >= _SHORTEST_NUMERIC_PREFIX
+    return [run for run in runs if run.scan_id == number or (prefix and run.uid.startswith(text))]

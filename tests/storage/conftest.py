@@ -1,0 +1,71 @@
+import subprocess
+import sys
+from textwrap import dedent
+
+import numpy as np
+import pytest
+from event_model import compose_run
+from pulsebench.storage import Store
+
+
+@pytest.fixture
+def store(tmp_path):
+    with Store(tmp_path / "runs", background=False) as store:
+        yield store
+
+
+@pytest.fixture(scope="session")
+def make_run():
+    """A function that returns the documents of a run: start, descriptor, pages, stop."""
+
+    def make_run(*, curves=2, rows=20, extra=None, uid=None, time=None, **md):
+        run = compose_run(
+            uid=uid, time=time, metadata={"plan_name": "static_iv", "drive": "vgs", **md}
+        )
+        documents, stream = [("start", run.start_doc)], None
+        for curve in range(curves):
+            vds = np.linspace(0, 5, rows)
+            data = {
+                "vgs": [float(curve)] * rows,
+                "vds": vds,
+                "id": (np.tanh(vds) * curve / 3).tolist(),
+                "pulse_length": [np.nan] * rows,
+                "curve": [curve] * rows,
+                "status": ["ok"] * rows,
+                **(extra or {}),
+            }
+            if stream is None:
+                keys = {key: {"source": "test", "dtype": "number", "shape": []} for key in data}
+                stream = run.compose_descriptor("primary", keys)
+                documents.append(("descriptor", stream.descriptor_doc))
+            stamps = {key: [1.5] * rows for key in data}
+            numbers = list(range(curve * rows + 1, (curve + 1) * rows + 1))
+            page = stream.compose_event_page(data, stamps, numbers, validate=False)
+            documents.append(("event_page", page))
+        return [*documents, ("stop", run.compose_stop())]
+
+    return make_run
+
+
+@pytest.fixture(scope="session")
+def record():
+    """A function that feeds documents to a store and returns the run's uid."""
+
+    def record(store, documents):
+        for name, doc in documents:
+            store(name, doc)
+        return documents[0][1]["uid"]
+
+    return record
+
+
+@pytest.fixture(scope="session")
+def python():
+    """A function that starts a script in a new interpreter."""
+
+    def python(script, *arguments):
+        command = [sys.executable, "-P", "-c", dedent(script), *map(str, arguments)]
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        return subprocess.Popen(command, text=True, **pipes)
+
+    return python
