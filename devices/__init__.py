@@ -1,0 +1,8 @@
+"""One ophyd base class per role on the bench. Drivers and the simulator subclass them."""
+
+from .analyzer import PulsedIVAnalyzer
+from .capabilities import Capabilities, Range
+from .chuck import ThermalChuck
+from .scope import Oscilloscope
+
+__all__ = ["Capabilities", "Oscilloscope", "PulsedIVAnalyzer", "Range", "ThermalChuck"]

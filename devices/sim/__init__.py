@@ -1,0 +1,7 @@
+"""A simulated bench: a transistor with heat and traps, behind the same roles as real drivers."""
+
+from .bench import SimulatedBench
+from .presets import PRESETS
+from .transistor import Transistor
+
+__all__ = ["PRESETS", "SimulatedBench", "Transistor"]

@@ -1,0 +1,378 @@
+"""The pulsed IV analyzer role: one device that owns gate and drain, and their order."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+from ophyd import Component
+from ophyd.status import StatusBase
+from ophyd.utils import LimitError
+
+from . import pages
+from .base import CancelledError, Clock, Instrument, Job, Readback, finished
+from .capabilities import Capabilities, Range
+from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
+
+Terminal = Literal["gate", "drain"]
+
+
+class PulsedIVAnalyzer(Instrument):
+    """An analyzer that runs one static or pulsed curve per flight.
+
+    ``set`` takes a `Curve` to load for the next flight, a `Hold`, or None to switch off. Pausing,
+    stopping, unstaging and any error switch off too. Validation, the order of switching, the hold
+    and the limits are all here; a driver supplies ``_set_level``, ``_set_output``, ``_read_bias``
+    and ``_sweep``.
+
+    Parameters
+    ----------
+    name
+        The prefix of its baseline keys. The keys of its curves have none.
+    capabilities
+        The instrument's limits.
+    drive
+        ``"vgs"`` forces a gate voltage; ``"ib"`` forces a base current.
+    gate_off
+        The level (V or A) at which the transistor is safely off.
+    clock
+        The source of time, real by default.
+    """
+
+    biased = Component(Readback, method="_is_biased")
+    model = Component(Readback, method="_model", kind="config")
+
+    def __init__(
+        self,
+        *,
+        name: str,
+        capabilities: Capabilities,
+        drive: str,
+        gate_off: float,
+        clock: Clock | None = None,
+    ) -> None:
+        if drive not in NAMES:
+            raise ValueError(f"drive is {drive!r}; it must be 'vgs' or 'ib'")
+        gate_range = capabilities.gate_voltage if drive == "vgs" else capabilities.gate_current
+        if gate_range is None:
+            raise ValueError(f"the {capabilities.model} cannot force a base current")
+        gate_range.check("gate_off", gate_off, GATE_UNITS[drive])
+        super().__init__(name=name, clock=clock)
+        self.capabilities, self.drive, self.gate_off = capabilities, drive, float(gate_off)
+        self.gate_range = gate_range
+        #: The bias measured at the end of the latest hold.
+        self.held: Bias | None = None
+        self._switching = threading.RLock()
+        self._on = False
+        self._quiescent: tuple[float, float] | None = None
+        self._since = 0.0
+        self._hold_read: float | None = None
+        self._curve: Curve | None = None
+        self._flight: Job | None = None
+        self._parts: list[Points] = []
+        self._temperature = math.nan
+
+    @property
+    def hints(self) -> dict[str, list[str]]:
+        """The drain current is what to plot."""
+        return {"fields": [NAMES[self.drive][2]]}
+
+    def check_value(self, value: Family | Curve | Hold | None) -> None:
+        """Refuse any level, timing or limit that is out of range, naming value, unit and range."""
+        if isinstance(value, Curve):
+            self._check_levels([value.gate], [])
+            self._check_family(value.settings)
+        elif isinstance(value, Family):
+            self._check_family(value)
+        elif isinstance(value, Hold):
+            self._check_hold(value.quiescent, value.seconds)
+            self._check_limits(value)
+        elif value is not None:
+            raise LimitError(f"{self.name} cannot be set to {value!r}: bias it through a plan")
+
+    def duration(self, family: Family) -> float:
+        """Estimate the seconds that a family takes, with its hold, if no limit ends a curve."""
+        overhead = len(family.gate) * self.capabilities.curve_overhead
+        hold = 0.0 if family.quiescent is None else family.hold
+        return hold + overhead + family.points * self._point_time(family)
+
+    def set(self, value: Curve | Hold | None) -> StatusBase:
+        """Load a curve, hold a bias, or switch off."""
+        self.check_value(value)
+        if isinstance(value, Hold):
+            return self._start_guarded(partial(self._hold, value))
+        if value is None:
+            self.switch_off()
+        else:
+            self._end_job()
+            self._curve, self._parts = value, []
+        return finished()
+
+    def kickoff(self) -> StatusBase:
+        """Start the loaded curve."""
+        if self._curve is None:
+            raise RuntimeError(f"{self.name} has no curve to run: set one first")
+        self._end_job()
+        self._parts = []
+        self._flight = self._start_guarded(partial(self._fly, self._curve, self._parts))
+        return finished()
+
+    def complete(self) -> StatusBase:
+        """Return the status of the curve in flight."""
+        if self._flight is None:
+            raise RuntimeError(f"{self.name} has no curve in flight: kick one off first")
+        return self._flight
+
+    def describe_collect(self) -> dict[str, dict[str, Any]]:
+        """Describe the rows of a curve, for a stream that the plan declares."""
+        return pages.data_keys(self.drive, self.capabilities.model)
+
+    def uncollected(self) -> dict[str, list[Any]]:
+        """Return the columns of the points that are measured but not yet collected."""
+        if self._curve is None or not self._parts:
+            return {}
+        bias = None if self._curve.settings.quiescent is None else self.held
+        return pages.columns(self.drive, self._curve, list(self._parts), bias, self._temperature)
+
+    def collect_pages(self) -> Iterator[dict[str, Any]]:
+        """Hand over the measured points, once, as one page."""
+        data, self._parts = self.uncollected(), []
+        if data:
+            times = [time.time()] * len(data["status"])
+            yield {"time": times, "data": data, "timestamps": dict.fromkeys(data, times)}
+
+    def switch_off(self) -> None:
+        """End any curve or hold, and remove the bias: drain first, then gate."""
+        try:
+            self._end_job()
+        finally:
+            self._remove_bias()
+
+    def stage(self) -> Any:
+        """Forget the curve of an earlier run."""
+        self._curve, self._parts = None, []
+        return super().stage()
+
+    def unstage(self) -> Any:
+        """Switch off."""
+        try:
+            self.switch_off()
+        finally:
+            devices = super().unstage()
+        return devices
+
+    def stop(self, *, success: bool = False) -> None:
+        """Switch off."""
+        self.switch_off()
+
+    def pause(self) -> None:
+        """Switch off. The next curve restores the bias and repeats the hold."""
+        self.switch_off()
+
+    def _point_time(self, family: Family) -> float:
+        if family.quiescent is None:
+            return family.dwell + family.averages * self.capabilities.reading_time
+        return family.averages * (family.pulse_length + family.separation)
+
+    def _check_family(self, family: Family) -> None:
+        can = self.capabilities
+        if not family.points:
+            raise LimitError("a family needs at least one gate level and one drain level")
+        self._check_levels(family.gate, family.drain)
+        self._check_limits(family)
+        can.averages.check("averages", family.averages)
+        if not isinstance(family.averages, int | np.integer):
+            raise LimitError(f"averages is {family.averages}; it must be an integer")
+        if family.quiescent is None:
+            can.sweep_rate.check("sweep_rate", family.sweep_rate, "V/s")
+        else:
+            self._check_hold(family.quiescent, family.hold)
+            can.pulse_length.check("pulse_length", family.pulse_length, "s")
+            can.separation.check("separation", family.separation, "s")
+
+    def _check_levels(self, gates: Any, drains: Any, prefix: str = "") -> None:
+        gate, drain, _ = NAMES[self.drive]
+        for level in gates:
+            self.gate_range.check(prefix + gate, level, GATE_UNITS[self.drive])
+        for level in drains:
+            self.capabilities.drain_voltage.check(prefix + drain, level, "V")
+
+    def _check_hold(self, quiescent: tuple[float, float], seconds: float) -> None:
+        self._check_levels(quiescent[:1], quiescent[1:], "quiescent ")
+        Range(0, 86400).check("hold", seconds, "s")
+
+    def _check_limits(self, limits: Family | Hold) -> None:
+        if limits.current_limit is not None:
+            allowed = Range(1e-9, self.capabilities.max_current)
+            allowed.check("current_limit", limits.current_limit, "A")
+        if limits.power_limit is not None:
+            Range(1e-9, math.inf).check("power_limit", limits.power_limit, "W")
+
+    def _first_trip(
+        self, limits: Family | Hold, drain: Any, current: Any
+    ) -> tuple[int, str] | None:
+        """Return the index and flag of the first point beyond a limit, if there is one."""
+        over = np.abs(current) > (limits.current_limit or self.capabilities.max_current)
+        hot = np.abs(np.multiply(drain, current)) > (limits.power_limit or math.inf)
+        for index in np.flatnonzero(over | hot)[:1]:
+            return int(index), "current_limit" if over[index] else "power_limit"
+        return None
+
+    def _start_guarded(self, work: Callable[[Job], None]) -> Job:
+        def guarded(job: Job) -> None:
+            try:
+                work(job)
+            except CancelledError:
+                raise
+            except Exception:
+                # Whoever cancels a job decides about the bias; a later job may own it by now.
+                if not job.cancel.is_set():
+                    self._remove_bias()
+                raise
+
+        return self._start_job(guarded)
+
+    def _fly(self, curve: Curve, parts: list[Points], job: Job) -> None:
+        family = curve.settings
+        # Read before any bias, so that a faulty chuck stops the run with the device still off.
+        known = curve.chuck.temperature.get() if curve.chuck else curve.temperature
+        self._temperature = math.nan if known is None else known
+        if family.quiescent is None:
+            self._apply(None, job)
+        else:
+            hold = Hold(
+                quiescent=family.quiescent,
+                seconds=family.hold,
+                current_limit=family.current_limit,
+                power_limit=family.power_limit,
+            )
+            self._hold(hold, job)
+        self._gather(curve, parts, job)
+        if family.quiescent is None:
+            self._apply(None, job)
+
+    def _gather(self, curve: Curve, parts: list[Points], job: Job) -> None:
+        family = curve.settings
+        with closing(self._sweep(curve, job.cancel)) as sweep:
+            for points in sweep:
+                job.proceed()  # These points may have been taken while the bias was falling.
+                if trip := self._first_trip(family, points.drain, points.current):
+                    points = points.first(trip[0] + 1)
+                    points.status[-1] = trip[1]
+                    parts.append(points)
+                    return
+                parts.append(points)
+        job.proceed()
+        count = sum(len(points.current) for points in parts)
+        if count != len(family.drain):
+            raise OSError(f"{self.name} returned {count} points of a curve of {len(family.drain)}")
+
+    def _hold(self, hold: Hold, job: Job) -> None:
+        if hold.quiescent != self._quiescent:
+            self._apply(hold.quiescent, job)
+            self._checked_bias(hold)  # Do not sit out the hold at a bias that is beyond a limit.
+        if (
+            self.held is not None
+            and self._hold_read is not None
+            and self._hold_read >= hold.seconds
+        ):
+            self._require_within(hold, self.held)
+            return
+        # In slices, because heating can carry a bias beyond a limit during the hold.
+        while (left := hold.seconds - (self._now() - self._since)) > 1e-6:
+            self._clock.wait(min(left, max(0.5, hold.seconds / 100)), job.cancel)
+            job.proceed()
+            self._checked_bias(hold)
+        bias = self._checked_bias(hold)
+        with self._switching:
+            job.proceed()
+            self.held, self._hold_read = bias, hold.seconds
+
+    def _checked_bias(self, hold: Hold) -> Bias:
+        bias = self._read_bias()
+        self._require_within(hold, bias)
+        return bias
+
+    def _require_within(self, hold: Hold, bias: Bias) -> None:
+        if trip := self._first_trip(hold, [bias.drain], [bias.current]):
+            amperes = hold.current_limit or self.capabilities.max_current
+            limit = f"{amperes:g} A" if trip[1] == "current_limit" else f"{hold.power_limit:g} W"
+            raise LimitError(
+                f"the quiescent point {hold.quiescent} draws {bias.current:.4g} A and "
+                f"{bias.power:.4g} W, beyond the {trip[1]} of {limit}"
+            )
+
+    def _apply(self, quiescent: tuple[float, float] | None, job: Job) -> None:
+        """Go to a bias, or with None to rest: outputs on, gate at its safe level, drain at 0 V."""
+        with self._switching:
+            job.proceed()
+            self._quiescent = self._hold_read = None
+            # Always by way of rest: a new gate level at the old drain voltage could be fatal.
+            self._set_level("drain", 0.0)
+            self._set_level("gate", self.gate_off)
+            if not self._on:
+                self._on = True
+                self._set_output("gate", True)
+                self._set_output("drain", True)
+            if quiescent is not None:
+                self._set_level("drain", quiescent[1])
+                self._set_level("gate", quiescent[0])
+                self._quiescent, self._since = quiescent, self._now()
+
+    def _remove_bias(self) -> None:
+        with self._switching:
+            self._quiescent = self._hold_read = None
+            steps = (
+                partial(self._set_level, "drain", 0.0),
+                partial(self._set_output, "drain", False),
+                partial(self._set_level, "gate", self.gate_off),
+            )
+            errors = []
+            for step in steps:
+                try:
+                    step()
+                except Exception as error:
+                    errors.append(error)
+            # Releasing the gate of a depletion device while its drain may be up turns it fully on.
+            if not errors:
+                try:
+                    self._set_output("gate", False)
+                except Exception as error:
+                    errors.append(error)
+            if errors:
+                raise OSError(
+                    f"{self.name} could not be switched off and MAY STILL BE BIASED: {errors[0]}"
+                ) from errors[0]
+            self._on = False
+
+    def _is_biased(self) -> bool:
+        return self._on
+
+    def _model(self) -> str:
+        return self.capabilities.model
+
+    def _set_level(self, terminal: Terminal, level: float) -> None:
+        """Set a source's steady level, without changing whether its output is on."""
+        raise NotImplementedError
+
+    def _set_output(self, terminal: Terminal, on: bool) -> None:
+        """Switch one output on or off."""
+        raise NotImplementedError
+
+    def _read_bias(self) -> Bias:
+        """Measure the steady bias."""
+        raise NotImplementedError
+
+    def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
+        """Run a curve from the present bias, and yield its points in one or more parts.
+
+        The generator is closed at the first point beyond a limit, so an instrument that cannot
+        end a curve itself must measure only as much at a time as is safe. It must return soon
+        after ``cancel`` is set, and leave the instrument idle however it ends. A pulsed curve
+        returns to the quiescent bias.
+        """
+        raise NotImplementedError

@@ -1,0 +1,111 @@
+"""What plans ask of an analyzer, and what its driver hands back."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .chuck import ThermalChuck
+
+Floats = NDArray[np.float64]
+
+#: The names of the gate level, the drain voltage and the drain current, by drive.
+NAMES = {"vgs": ("vgs", "vds", "id"), "ib": ("ib", "vce", "ic")}
+GATE_UNITS = {"vgs": "V", "ib": "A"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hold:
+    """Stay at a quiescent bias (gate, drain) until it has lasted ``seconds`` unbroken.
+
+    A bias that draws more than a limit (A, W) is removed at once and raises an error.
+    """
+
+    quiescent: tuple[float, float]
+    seconds: float
+    current_limit: float | None = None
+    power_limit: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family:
+    """The settings of one family of curves, in SI units: static if ``quiescent`` is None.
+
+    ``pulse_length``, ``separation`` and ``hold`` serve pulsed families, and ``sweep_rate`` static
+    ones. Without a ``current_limit`` the analyzer's largest current is the limit.
+    """
+
+    gate: tuple[float, ...]
+    drain: tuple[float, ...]
+    averages: int
+    quiescent: tuple[float, float] | None = None
+    pulse_length: float = np.nan
+    separation: float = np.nan
+    hold: float = 0.0
+    sweep_rate: float = np.nan
+    current_limit: float | None = None
+    power_limit: float | None = None
+
+    @property
+    def points(self) -> int:
+        """The number of points if no limit ends a curve."""
+        return len(self.gate) * len(self.drain)
+
+    @property
+    def dwell(self) -> float:
+        """Seconds before each static reading: the mean drain step over the sweep rate.
+
+        Where the drain does not move, the step is its level, and at least 1 V.
+        """
+        travel = float(np.abs(np.diff(self.drain)).sum())
+        step = travel / (len(self.drain) - 1) if travel else max(abs(self.drain[0]), 1.0)
+        return step / self.sweep_rate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve:
+    """One gate level of a family, with the labels that its rows carry.
+
+    The analyzer itself reads the ``chuck`` when it runs the curve, so that a curve repeated after
+    a pause has a fresh temperature. Without a chuck the rows carry ``temperature``.
+    """
+
+    settings: Family
+    gate: float
+    family: int = 0
+    curve: int = 0
+    chuck: ThermalChuck | None = None
+    temperature: float | None = None
+
+
+class Bias(NamedTuple):
+    """A measured steady bias: gate level (V or A), drain voltage and drain current."""
+
+    gate: float
+    drain: float
+    current: float
+
+    @property
+    def power(self) -> float:
+        """The power into the drain, in W."""
+        return self.drain * self.current
+
+
+class Points(NamedTuple):
+    """Measured values of consecutive points of a curve, one array element each.
+
+    ``base_current`` is the drain current between pulses (NaN when static), ``resistance`` the
+    drain source's series resistance, and ``status`` is ``"ok"`` or the instrument's own flag.
+    """
+
+    gate: Floats
+    drain: Floats
+    current: Floats
+    base_current: Floats
+    resistance: Floats
+    status: NDArray[np.object_]
+
+    def first(self, count: int) -> "Points":
+        """Return a copy of the first points."""
+        return Points._make(column[:count].copy() for column in self)

@@ -1,0 +1,82 @@
+"""The simulated bench."""
+
+import numpy as np
+
+from .analyzer import SimulatedAnalyzer
+from .chuck import SimulatedChuck
+from .presets import PRESETS
+from .scope import SimulatedScope
+from .station import Outputs, Station
+from .transistor import Transistor
+
+
+class SimulatedBench:
+    """An ``analyzer``, a ``chuck`` and a ``scope`` around one ``transistor``, on a virtual clock.
+
+    Parameters
+    ----------
+    device
+        The name of a preset, or a transistor of your own.
+    model
+        ``"D210"``, ``"D225"`` or ``"D265"``; by default the preset's, or else the D225.
+    gate_off
+        The gate level that turns the transistor off; by default the preset's, or else zero.
+    seed
+        Fixes all noise and the chuck's errors.
+    chuck_sigma, chuck_gain_sigma
+        Standard deviation of the chuck's error at each setting, in K, and of its gain error.
+    """
+
+    def __init__(
+        self,
+        device: str | Transistor = "ldmos",
+        *,
+        model: str | None = None,
+        gate_off: float | None = None,
+        seed: int = 0,
+        chuck_sigma: float = 0.2,
+        chuck_gain_sigma: float = 0.005,
+    ) -> None:
+        if isinstance(device, Transistor):
+            self.transistor, usual_model, usual_off = device, "D225", 0.0
+        elif device in PRESETS:
+            preset = PRESETS[device]
+            self.transistor = preset.transistor
+            usual_model, usual_off = preset.analyzer, preset.gate_off
+        else:
+            raise ValueError(f"device is {device!r}; the presets are {', '.join(PRESETS)}")
+        self._station = station = Station(self.transistor)
+        for_analyzer, for_chuck, for_scope = np.random.default_rng(seed).spawn(3)
+        self.chuck = SimulatedChuck(
+            station, for_chuck, sigma=chuck_sigma, gain_sigma=chuck_gain_sigma
+        )
+        self.scope = SimulatedScope(station, for_scope)
+        self.analyzer = SimulatedAnalyzer(
+            station,
+            for_analyzer,
+            model=usual_model if model is None else model,
+            drive=self.transistor.drive,
+            gate_off=usual_off if gate_off is None else gate_off,
+            probe=self.scope._see,
+        )
+
+    @property
+    def seconds(self) -> float:
+        """The time that the work so far would have taken on a real bench."""
+        return self._station.now()
+
+    @property
+    def ambient(self) -> float:
+        """The true temperature under the transistor, in °C."""
+        return self._station.plate.ambient
+
+    @property
+    def peak_temperature(self) -> float:
+        """The highest channel temperature so far, in °C."""
+        self._station.channel()
+        return self._station.peak_temperature
+
+    @property
+    def history(self) -> tuple[Outputs, ...]:
+        """Every change of the steady outputs as (seconds, gate, drain), with None for off."""
+        return tuple(self._station.history)

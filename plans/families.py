@@ -1,0 +1,83 @@
+"""From a plan's arguments to the checked settings of a family."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from ophyd.utils import LimitError
+
+from ..devices import PulsedIVAnalyzer
+from ..devices.settings import Family
+
+
+def numbers(name: str, values: Sequence[float]) -> tuple[float, ...]:
+    """Return a non-empty sequence of numbers as floats, or refuse it by name."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.empty(0)
+    if array.ndim != 1 or not array.size or array.dtype.kind not in "iuf":
+        raise LimitError(f"{name} is {values!r}; it must be a list of one or more numbers")
+    return tuple(array.astype(float).tolist())
+
+
+def pair(name: str, values: Sequence[float]) -> tuple[float, float]:
+    """Return a bias point as (gate, drain), or refuse it by name."""
+    levels = numbers(name, values)
+    if len(levels) != 2:
+        raise LimitError(f"{name} is {values!r}; it must be two levels, (gate, drain)")
+    return levels
+
+
+def static_family(
+    analyzer: PulsedIVAnalyzer,
+    gate: Sequence[float],
+    drain: Sequence[float],
+    *,
+    sweep_rate: float = 2.0,
+    averages: int = 64,
+    current_limit: float | None = None,
+    power_limit: float | None = None,
+) -> Family:
+    """Return the checked settings of a static family; the arguments are those of `static_iv`."""
+    family = Family(
+        gate=numbers("gate", gate),
+        drain=numbers("drain", drain),
+        sweep_rate=sweep_rate,
+        averages=averages,
+        current_limit=current_limit,
+        power_limit=power_limit,
+    )
+    analyzer.check_value(family)
+    return family
+
+
+def pulsed_family(
+    analyzer: PulsedIVAnalyzer,
+    gate: Sequence[float],
+    drain: Sequence[float],
+    *,
+    quiescent: Sequence[float],
+    pulse_length: float | None = None,
+    separation: float | None = None,
+    hold: float = 4.2,
+    averages: int = 64,
+    current_limit: float | None = None,
+    power_limit: float | None = None,
+) -> Family:
+    """Return the checked settings of a pulsed family; the arguments are those of `pulsed_iv`."""
+    can = analyzer.capabilities
+    length = can.pulse_length.low if pulse_length is None else pulse_length
+    can.pulse_length.check("pulse_length", length, "s")
+    family = Family(
+        gate=numbers("gate", gate),
+        drain=numbers("drain", drain),
+        quiescent=pair("quiescent", quiescent),
+        pulse_length=length,
+        separation=can.default_separation(length) if separation is None else separation,
+        hold=hold,
+        averages=averages,
+        current_limit=current_limit,
+        power_limit=power_limit,
+    )
+    analyzer.check_value(family)
+    return family

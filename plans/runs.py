@@ -1,0 +1,183 @@
+"""The frame of every measuring run, and the step that measures a family inside it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import xarray as xr
+from bluesky import Msg
+from bluesky import plan_stubs as bps
+from bluesky import preprocessors as bpp
+from bluesky.utils import MsgGenerator
+from ophyd.utils import LimitError
+
+from ..analysis.data import combine, iv_data
+from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
+from ..devices.settings import Curve, Family
+from .metadata import Metadata, start_metadata
+from .stubs import finish, once, restart_here, switch_off
+
+T = TypeVar("T")
+
+
+@dataclass
+class Run:
+    """An open run: its bench, and how many families and curves it holds so far."""
+
+    analyzer: PulsedIVAnalyzer
+    chuck: ThermalChuck | None = None
+    temperature: float | None = None
+    families: int = 0
+    curves: int = 0
+
+
+def bench_run(
+    analyzer: PulsedIVAnalyzer,
+    body: Callable[[Run], MsgGenerator[T]],
+    *,
+    plan_name: str,
+    plan_args: Mapping[str, Any],
+    families: Sequence[Family] = (),
+    num_points: int | None = None,
+    chuck: ThermalChuck | None = None,
+    temperature: float | None = None,
+    md: Metadata = None,
+) -> MsgGenerator[T]:
+    """Run ``body(run)`` inside one run, and return what it returns.
+
+    The ``families`` that the body may measure are checked before the first message. The analyzer
+    is staged, the run gets the standard metadata and a baseline, and the bias is removed before
+    the run closes, however the body ends. ``num_points`` is left out when unknown.
+    """
+    for family in families:
+        analyzer.check_value(family)
+    if temperature is not None:
+        if chuck is not None:
+            raise LimitError("give either a chuck to read or a temperature to record, not both")
+        Range(-273.0, 2000.0).check("temperature", temperature, "degC")
+    metadata = start_metadata(
+        analyzer,
+        plan_name,
+        plan_args,
+        num_points=num_points,
+        chuck=chuck,
+        temperature=temperature,
+        md=md,
+    )
+    devices = [analyzer] if chuck is None else [analyzer, chuck]
+    results = []
+
+    def framed() -> MsgGenerator[None]:
+        stream = yield from _first_baseline(devices)
+        work = body(Run(analyzer, chuck, temperature))
+        results.append((yield from bpp.finalize_wrapper(work, lambda: switch_off(analyzer))))
+        yield from record(stream, devices)
+
+    yield from bpp.stage_wrapper(bpp.run_wrapper(framed(), md=metadata), [analyzer])
+    result: T = results[0]
+    return result
+
+
+def record(stream: str, devices: Sequence[Any]) -> MsgGenerator[None]:
+    """Read devices into one event, exactly once wherever a pause falls."""
+    yield from bps.create(stream)
+    for device in devices:
+        yield Msg("read", device)
+    yield from once(Msg("save"))
+
+
+def _first_baseline(devices: Sequence[Any]) -> MsgGenerator[str]:
+    """Record the baseline, and return the name of the stream that took it."""
+    yield from restart_here()
+    try:
+        yield from record("baseline", devices)
+    except RuntimeError as error:
+        # A plan cannot see the RunEngine's preprocessors, so this refusal is the only sign that
+        # the user's own baseline, with other devices, has the name.
+        if "Mismatched objects" not in str(error):
+            raise
+        yield from record("bench_baseline", devices)
+        return "bench_baseline"
+    return "baseline"
+
+
+def measure_family(run: Run, family: Family) -> MsgGenerator[xr.Dataset | None]:
+    """Measure a family into the run's ``primary`` stream, a page per curve.
+
+    Returns its IV data, or None in a dry run. A pulsed family leaves its quiescent bias on.
+    """
+    analyzer = run.analyzer
+    analyzer.check_value(family)
+    if not run.curves:
+        # Declaring the stream spares `collect` any waiting, so a pause cannot cut it in two.
+        yield from restart_here()
+        yield from bps.declare_stream(analyzer, name="primary", collect=True)
+    columns: dict[str, list[Any]] = {}
+    for gate in family.gate:
+        curve = Curve(
+            settings=family,
+            gate=gate,
+            family=run.families,
+            curve=run.curves,
+            chuck=run.chuck,
+            temperature=run.temperature,
+        )
+        for page in (yield from _measure_curve(analyzer, curve)) or ():
+            for name, values in page["data"].items():
+                columns.setdefault(name, []).extend(values)
+        run.curves += 1
+    run.families += 1
+    return iv_data(columns, drive=analyzer.drive) if columns else None
+
+
+def fly(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[None]:
+    """Load a curve, run it and wait for its end."""
+    yield from finish("set", analyzer, curve)
+    yield from finish("kickoff", analyzer)
+    yield from finish("complete", analyzer)
+
+
+def _measure_curve(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[Any]:
+    collect = Msg("collect", analyzer, name="primary")
+    try:
+        yield from restart_here()
+        yield from fly(analyzer, curve)
+        return (yield from once(collect))
+    except Exception:
+        # Safety first; then keep the points that were measured before the error or abort.
+        yield from bpp.finalize_wrapper(switch_off(analyzer), lambda: once(collect))
+        raise
+
+
+def families_run(
+    analyzer: PulsedIVAnalyzer,
+    families: Sequence[Family],
+    plan_name: str,
+    plan_args: Mapping[str, Any],
+    *,
+    chuck: ThermalChuck | None = None,
+    temperature: float | None = None,
+    md: Metadata = None,
+) -> MsgGenerator[xr.Dataset | None]:
+    """Measure families in turn in one run; return their IV data, or None in a dry run."""
+
+    def body(run: Run) -> MsgGenerator[xr.Dataset | None]:
+        measured = []
+        for family in families:
+            measured.append((yield from measure_family(run, family)))
+        parts = [data for data in measured if data is not None]
+        return combine(parts) if parts else None
+
+    return (
+        yield from bench_run(
+            analyzer,
+            body,
+            plan_name=plan_name,
+            plan_args=plan_args,
+            families=families,
+            num_points=sum(family.points for family in families),
+            chuck=chuck,
+            temperature=temperature,
+            md=md,
+        )
+    )

@@ -1,0 +1,115 @@
+"""Steps that open no run. Each may be paused at any message."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from bluesky import Msg
+from bluesky import plan_stubs as bps
+from bluesky.preprocessors import finalize_wrapper
+from bluesky.utils import FailedStatus, MsgGenerator, plan, short_uid
+
+from ..devices import PulsedIVAnalyzer, ThermalChuck
+from ..devices.settings import Bias, Hold
+from .families import pair
+
+T = TypeVar("T")
+
+
+def once(*messages: Msg) -> MsgGenerator[Any]:
+    """Send messages that a resume must not replay, and return the last one's response.
+
+    Everything before them is not replayed either. They must be messages that the RunEngine
+    handles without waiting, because one that a pause cut short would be lost.
+    """
+
+    def send() -> MsgGenerator[Any]:
+        response = yield Msg("rewindable", None, False)
+        for message in messages:
+            response = yield message
+        return response
+
+    def restore() -> MsgGenerator[None]:
+        yield Msg("rewindable", None, True)
+
+    return (yield from finalize_wrapper(send(), restore))
+
+
+def finish(command: str, device: Any, *args: Any) -> MsgGenerator[bool]:
+    """Start an action and wait for it; a failure is raised as itself, not as a FailedStatus.
+
+    Returns False in a dry run (`summarize_plan`, `check_limits`), where nothing was done.
+    """
+    group = short_uid(command)
+    try:
+        status = yield Msg(command, device, *args, group=group)
+        yield Msg("wait", None, group=group)
+    except FailedStatus as failure:
+        raise (failure.__cause__ or failure) from None
+    return status is not None
+
+
+def restart_here() -> MsgGenerator[None]:
+    """Mark the place from which a resume repeats, even on a RunEngine set not to rewind."""
+    yield Msg("rewindable", None, True)
+    yield from bps.checkpoint()
+
+
+def switch_off(analyzer: PulsedIVAnalyzer) -> MsgGenerator[None]:
+    """Remove the bias, and keep a resume from replaying whatever applied it."""
+    yield from once(Msg("set", analyzer, None))
+
+
+def move_chuck(
+    chuck: ThermalChuck, temperature: float, *analyzers: PulsedIVAnalyzer
+) -> MsgGenerator[None]:
+    """Switch the analyzers off, then move the chuck to a temperature and let it settle."""
+    chuck.check_value(temperature)
+    for analyzer in analyzers:
+        yield from switch_off(analyzer)
+    yield from restart_here()
+    yield from finish("set", chuck, temperature)
+    yield from bps.checkpoint()
+
+
+@plan
+def hold_quiescent(
+    analyzer: PulsedIVAnalyzer,
+    quiescent: Sequence[float],
+    hold: float = 4.2,
+    *,
+    current_limit: float | None = None,
+    power_limit: float | None = None,
+) -> MsgGenerator[Bias | None]:
+    """Hold a quiescent bias until heat and traps have settled, and measure it.
+
+    The bias stays on for the steps that follow, until a run or the whole plan ends. Time already
+    spent at this bias counts. After a pause the hold starts again.
+
+    Parameters
+    ----------
+    analyzer
+        The pulsed IV analyzer.
+    quiescent
+        The gate level (V, or A of base current) and the drain voltage.
+    hold
+        Seconds for which the bias must have lasted unbroken.
+    current_limit
+        Drain current, in A, beyond which the bias is removed and the plan fails.
+    power_limit
+        Drain power, in W, beyond which the bias is removed and the plan fails.
+
+    Returns
+    -------
+    Bias or None
+        The measured ``gate``, ``drain``, ``current`` and ``power``; None in a dry run.
+    """
+    request = Hold(
+        quiescent=pair("quiescent", quiescent),
+        seconds=hold,
+        current_limit=current_limit,
+        power_limit=power_limit,
+    )
+    analyzer.check_value(request)
+    yield from restart_here()
+    # The reading comes from the device, since the response to a replayed message is discarded.
+    return analyzer.held if (yield from finish("set", analyzer, request)) else None
