@@ -97,7 +97,8 @@ def iv_data(
         table.setdefault(name, np.full(size, np.nan))
     _check_conditions(table)
 
-    status = table.setdefault("status", np.full(size, OK, dtype=object))
+    # Repeating shares one string among the points, where np.full would make one for each.
+    status = table.setdefault("status", np.array([OK], dtype=object).repeat(size))
     missing = np.flatnonzero(~np.isfinite([table[name] for name in names]).all(axis=0))
     status[missing[status[missing] == OK]] = "missing"
 
@@ -109,7 +110,9 @@ def iv_data(
     variables = {}
     for name in dict.fromkeys([*order, "family", "curve", *table]):
         unit = unit_of(name) or (units or {}).get(name)
-        variables[name] = xr.Variable("point", table[name], {"units": unit} if unit else {})
+        described = {"units": unit} if unit else {}
+        # Without fastpath, xarray searches every text for dates, which takes longer than the rest.
+        variables[name] = xr.Variable("point", table[name], described, fastpath=True)
     return xr.Dataset(variables, attrs={**(attrs or {}), "drive": names.gate})
 
 
@@ -141,6 +144,8 @@ def combine(datasets: Iterable[xr.Dataset]) -> xr.Dataset:
         for key, value in parts[0].attrs.items()
         if all(np.array_equal(part.attrs.get(key), value) for part in parts)  # type: ignore[arg-type]
     }
+    if warnings := [text for part in parts for text in part.attrs.get("warnings", ())]:
+        attrs["warnings"] = list(dict.fromkeys(warnings))
     return iv_data(columns, drive=drives.pop(), units=units, attrs=attrs)
 
 
@@ -198,12 +203,19 @@ def _check_conditions(table: Mapping[str, Floats]) -> None:
 
 def number_rows(keys: list[NDArray[Any]]) -> Ints:
     """Give each distinct row of the keys a number, in order of first appearance."""
-    labels = np.zeros(len(keys[0]), dtype=np.int64)
+    # Keys change rarely, so only the rows at which one may change are hashed.
+    changes = np.zeros(len(keys[0]), dtype=bool)
+    changes[:1] = True
     for key in keys:
-        codes, distinct = pd.factorize(key, use_na_sentinel=False)
+        bits = key.view(np.int64) if key.dtype == np.float64 else key
+        changes[1:] |= bits[1:] != bits[:-1]
+    starts = np.flatnonzero(changes)
+    labels = np.zeros(len(starts), dtype=np.int64)
+    for key in keys:
+        codes, distinct = pd.factorize(key[starts], use_na_sentinel=False)
         if len(distinct) > 1:
             labels = pd.factorize(labels * len(distinct) + codes)[0].astype(np.int64)
-    return labels
+    return np.repeat(labels, np.diff(starts, append=len(changes)))
 
 
 def _add_curves(table: dict[str, NDArray[Any]], names: Terminals) -> None:
@@ -235,9 +247,16 @@ def _steps(level: Floats) -> NDArray[np.bool_]:
     known = np.flatnonzero(np.isfinite(level))
     jumps = np.zeros(len(level), dtype=bool)
     if len(known) > 1:
-        change = np.abs(np.diff(level[known]))
-        usual = np.quantile(change, 0.5, method="lower")
-        jumps[known[1:]] = change > max(10 * usual, 1e-9 * np.abs(level[known]).max())
+        level = level[known]
+        signed, size = np.diff(level), np.abs(level).max()
+        moves = signed[signed != 0]
+        mostly_still = 2 * len(moves) <= len(signed)
+        usual = 0.0 if mostly_still else np.quantile(np.abs(signed), 0.5, method="lower")
+        # A reading whose last digit flickers now and then mostly does not change at all.
+        flicker = moves[np.abs(moves) < 2e-3 * size]
+        if len(flicker) > 1 and np.mean(flicker[1:] * flicker[:-1] < 0) >= 0.4:
+            usual = max(usual, float(np.median(np.abs(flicker))) / 3)
+        jumps[known[1:]] = np.abs(signed) > max(10 * usual, 1e-9 * size)
     return jumps
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .data import DRIVES, combine, iv_data, unit_of
+from .results import InsufficientDataError
 
 Document = Mapping[str, Any]
 
@@ -49,15 +50,16 @@ class IVRecorder:
         elif name == "event_page" and doc["descriptor"] in self._streams:
             self._add(doc["descriptor"], doc)
 
-    def __bool__(self) -> bool:
+    @property
+    def has_data(self) -> bool:
         """Whether any IV point has arrived."""
         return any(run.pages for run in self._runs.values())
 
     @property
     def data(self) -> xr.Dataset:
         """The IV points so far, in the order of their runs."""
-        if not self:
-            raise ValueError("these runs hold no IV points")
+        if not self.has_data:
+            raise InsufficientDataError("these runs hold no IV points")
         runs = [run for run in self._runs.values() if run.pages]
         for run in runs:
             if run.cached is None:

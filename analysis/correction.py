@@ -1,0 +1,253 @@
+"""Thermal correction: from static curves at several ambients to isothermal curves."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import xarray as xr
+
+from .data import Floats, iv_data
+from .difference import between
+from .family import Family, ambients, shortest, split
+from .grid import Grid, align
+from .heat import KELVIN
+from .isothermal import TemperatureLaws
+from .resistance import ThermalResistance, heated
+from .results import InsufficientDataError, Result, quantity
+from .study import Study
+from .timing import given_rth
+
+
+@dataclass(frozen=True, repr=False)
+class Correction(Result):
+    """Curves at one channel temperature.
+
+    Attributes
+    ----------
+    data
+        IV data with a pulse length of zero, and each current's uncertainty in ``id_sigma``.
+    temperature, power, channel_temperature
+        The target's ambient (°C), quiescent power (W) and the channel temperature they give (°C).
+    order
+        The order of the polynomial in temperature, or None for the power law.
+    ndu_sigma
+        The NDU by which the curves may be expected to err.
+    """
+
+    data: xr.Dataset = field(compare=False)
+    temperature: float
+    power: float
+    channel_temperature: float
+    order: int | None
+    ndu_sigma: float
+    warnings: tuple[str, ...] = ()
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the result as labelled lines of text."""
+        target = f"{self.temperature:.4g} degC ambient, {quantity(self.power, 'W')}"
+        law = "power law" if self.order is None else f"order {self.order}"
+        return [
+            ("channel", f"{self.channel_temperature:.1f} degC ({target})"),
+            ("points", f"{self.data.sizes['point']} ({law} in temperature)"),
+            ("expected error", f"NDU {self.ndu_sigma:.4f}"),
+        ]
+
+
+@dataclass(frozen=True, repr=False)
+class Verification(Result):
+    """The NDU of static curves against a pulsed family (`label`), before and after correction."""
+
+    ndu_uncorrected: float | None
+    ndu_corrected: float
+    label: str
+    correction: Correction
+    static: xr.Dataset | None = field(compare=False)
+    pulsed: xr.Dataset = field(compare=False)
+    warnings: tuple[str, ...] = ()
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the result as labelled lines of text."""
+        before = "" if self.ndu_uncorrected is None else f" from {self.ndu_uncorrected:.4f}"
+        return [("correction", f"NDU {self.ndu_corrected:.4f}{before} against {self.label}")]
+
+
+def correct(
+    data: xr.Dataset,
+    *,
+    rth: float | ThermalResistance,
+    temperature: float,
+    power: float | None = None,
+    quiescent: tuple[float, float] | None = None,
+    order: int | None = None,
+    smooth: bool = False,
+    shift: xr.Dataset | None = None,
+) -> Correction:
+    """Predict short-pulse curves from static ones at two or more ambients.
+
+    Each static point has the channel temperature Ta + Rth Vds Id. At every bias the current is
+    fitted against that temperature and evaluated at the target's. Valid where traps are negligible.
+
+    Parameters
+    ----------
+    data
+        IV data; its static families are used.
+    rth
+        In K/W, or the result of `thermal_resistance`, whose uncertainty and growth then count.
+    temperature
+        The target's ambient in °C.
+    power, quiescent
+        The target's dissipation in W, or instead its (gate, drain) bias, for which the power is
+        solved from the curves.
+    order
+        Fit a polynomial of this order in temperature; 1 is the textbook method, and each order
+        needs one more ambient. By default ln I is fitted against ln T, which follows the power laws
+        of mobility and gain and bends only as far as the data asks.
+    smooth
+        Smooth the correction along each curve, which takes the fits' ripple out of gds.
+    shift
+        One further static family to move along the fitted slopes, in place of the fit itself.
+    """
+    return from_study(Study(data), rth, temperature, power, quiescent, order, smooth, shift)
+
+
+def verify(
+    data: xr.Dataset,
+    *,
+    rth: float | ThermalResistance,
+    order: int | None = None,
+    smooth: bool = False,
+) -> Verification:
+    """Correct the static families in the data to its last short-pulse family, and compare."""
+    study = Study(data)
+    pulsed = shortest(study.placed)
+    if not pulsed:
+        raise InsufficientDataError("verifying needs a pulsed family of known ambient and power")
+    return verification(study, data, pulsed[-1], rth, order, smooth)
+
+
+def verification(
+    study: Study,
+    data: xr.Dataset,
+    target: Family,
+    rth: float | ThermalResistance,
+    order: int | None = None,
+    smooth: bool = False,
+) -> Verification:
+    """Compare one pulsed family of a study with the static curves corrected to its conditions."""
+    power = max(target.power_q, 0.0)
+    corrected = from_study(study, rth, target.temperature, power, None, order, smooth)
+    here = [f for f in study.placed if f.static and len(set(ambients([f, target]))) == 1]
+    after = between(split(corrected.data)[0], target)
+    warnings = corrected.warnings
+    if after > 3 * math.hypot(corrected.ndu_sigma, study.floor):
+        warnings += ("the corrected curves miss the pulsed ones: suspect traps, or a wrong Rth",)
+
+    def part(family: Family) -> xr.Dataset:
+        return data.isel(point=data["family"].values == family.number)
+
+    return Verification(
+        ndu_uncorrected=between(here[0], target) if here else None,
+        ndu_corrected=after,
+        label=target.label,
+        correction=corrected,
+        static=part(here[0]) if here else None,
+        pulsed=part(target),
+        warnings=warnings,
+    )
+
+
+def from_study(
+    study: Study,
+    rth: float | ThermalResistance,
+    temperature: float,
+    power: float | None,
+    quiescent: tuple[float, float] | None = None,
+    order: int | None = None,
+    smooth: bool = False,
+    shift: xr.Dataset | None = None,
+) -> Correction:
+    """Correct the static families of a study."""
+    value, rth_sigma = given_rth(rth) or (0.0, 0.0)
+    _check_target(temperature, power, quiescent)
+    grid, fitted = _static_grid(study, order, shift)
+    laws = TemperatureLaws(grid, fitted, rth, order, study.chuck_sigma)
+    if power is None:
+        power = laws.quiescent_power(temperature, *(quiescent or (0.0, 0.0)))
+    current, sigma = laws.predict(temperature, power)
+    if isinstance(rth, ThermalResistance):
+        other = TemperatureLaws(grid, fitted, replace(rth, rth=value + rth_sigma), order, 0.0)
+        sigma = np.hypot(sigma, other.predict(temperature, power)[0] - current)
+    if order is not None:
+        # A polynomial cannot see its own truncation error; a law of another form shows it.
+        rival = TemperatureLaws(grid, fitted, rth, None, 0.0)
+        sigma = np.hypot(sigma, rival.predict(temperature, power)[0] - current)
+    if smooth:
+        current = _smoothed(grid, current, sigma)
+
+    kept = np.isfinite(current)
+    if not kept.any():
+        raise InsufficientDataError("no bias point was measured at enough of the ambients")
+    channel = float(heated(rth, np.array(temperature), np.array(power)))
+    warnings = laws.extrapolation(channel, kept) + study.omissions(placed=True)
+    if lost := int((~kept).sum()):
+        warnings.append(f"{lost} bias points were measured at too few ambients and are left out")
+    if study.trap_evidence:
+        warnings.append(f"{study.trap_evidence}: a thermal correction cannot remove them")
+    names = grid.families[0].names
+    columns = {
+        names.gate: grid.gate[kept],
+        names.drain: grid.voltage[kept],
+        names.current: current[kept],
+        f"{names.current}_sigma": sigma[kept],
+    }
+    conditions = {"temperature": temperature, "pulse_length": 0.0, "power_q": power}
+    if quiescent:
+        bias = (*quiescent, power / (quiescent[1] or math.inf))
+        conditions |= dict(zip(names.conditions[2:], bias, strict=True))
+    result = iv_data({**columns, **conditions}, drive=names.gate, attrs={"source": "correction"})
+    error = float(sigma[kept].sum() / np.abs(current[kept]).sum())
+    return Correction(result, temperature, power, channel, order, error, tuple(warnings))
+
+
+def _check_target(t: float, power: float | None, quiescent: tuple[float, float] | None) -> None:
+    if (power is None) == (quiescent is None):
+        raise ValueError("give the target either as a power or as a quiescent bias")
+    if power is not None and not 0 <= power < math.inf:
+        raise ValueError(f"power is {power:g} W; it must be zero or more")
+    if not -KELVIN < t < math.inf:
+        raise ValueError(f"temperature is {t:g} degC; it must lie above absolute zero")
+
+
+def _static_grid(study: Study, order: int | None, shift: xr.Dataset | None) -> tuple[Grid, int]:
+    """Return the static families, then any to be shifted, and how many of them are fitted."""
+    if order is not None and order < 1:
+        raise ValueError(f"order is {order}; it must be 1 or more")
+    static = [family for family in study.placed if family.static]
+    needed, found = (order or 1) + 1, len(set(ambients(static)))
+    if found < needed:
+        raise InsufficientDataError(
+            f"this correction needs static curves at {needed} or more known ambients, and the data "
+            f"has {found}; run static_iv at another chuck temperature"
+        )
+    further = [] if shift is None else split(shift)
+    if shift is not None and not (
+        len(further) == 1 and further[0].static and math.isfinite(further[0].temperature)
+    ):
+        raise ValueError("shift must be one static family of known ambient")
+    return align(static + further), len(static)
+
+
+def _smoothed(grid: Grid, current: Floats, sigma: Floats) -> Floats:
+    """Smooth the ratio of corrected to measured current, which has ripple but no sharp knee."""
+    from scipy.interpolate import make_smoothing_spline  # slow to import, and seldom needed
+
+    result = current.copy()
+    for columns in grid.curves():
+        columns = columns[np.abs(current[columns]) > 5 * sigma[columns]]
+        whole = np.isfinite(grid.current[:, columns]).all(axis=1)
+        if len(columns) >= 5 and whole.any():
+            base, voltage = grid.current[whole][:, columns].mean(axis=0), grid.voltage[columns]
+            weight = (base / sigma[columns]) ** 2
+            ratio = make_smoothing_spline(voltage, current[columns] / base, weight / weight.mean())
+            result[columns] = base * ratio(voltage)
+    return result

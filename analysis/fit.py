@@ -1,0 +1,228 @@
+"""Fit one thermal network, and any traps, to all readings at once.
+
+At each bias point, ln I is a smooth function of channel temperature plus one decaying exponential
+for each trap and quiescent point. Those coefficients are linear and are solved point by point, so
+the optimizer sees only Rth, the time constants and the stages' shares (variable projection).
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from .data import Floats
+from .heat import Readings, channel_temperature, heating
+
+# Prior widths of the coefficients of ln(T)^0 to ln(T)^3. Mobility and gain follow power laws with
+# exponents of order one, so these bind only where the data leaves the curvature open.
+_PRIOR = np.array([1e5, 1e3, 3.0, 6.0])
+_TRAP_PRIOR = 10.0
+# Data from one ambient has no kelvin scale. The hottest reading is then placed this far above the
+# ambient, which only sets how much curvature the priors allow.
+_NOMINAL_RISE = 100.0
+
+
+@dataclass(frozen=True)
+class Network:
+    """The shared unknowns. `rth` and `exponent` are fitted only where they are not None."""
+
+    rth: float | None = None
+    exponent: float | None = None
+    taus: tuple[float, ...] = ()
+    shares: tuple[float, ...] = ()
+    traps: tuple[float, ...] = ()
+
+    def pack(self) -> Floats:
+        """Return ln of the stages' and traps' tau, share ratios and Rth, then the exponent."""
+        ratios = [share / self.shares[0] for share in self.shares[1:]]
+        logs = [*self.taus, *self.traps, *ratios, *([] if self.rth is None else [self.rth])]
+        return np.append(np.log(logs), [] if self.exponent is None else [self.exponent])
+
+    def unpack(self, vector: Floats) -> "Network":
+        """Return a network of the same shape with other values."""
+        stages, traps = len(self.taus), len(self.traps)
+        values = iter(np.exp(vector).tolist())
+        taus, trap_taus = (tuple(next(values) for _ in range(n)) for n in (stages, traps))
+        ratios = np.array([1.0, *(next(values) for _ in range(stages - 1))])[:stages]
+        return Network(
+            rth=None if self.rth is None else next(values),
+            exponent=None if self.exponent is None else float(vector[-1]),
+            taus=taus,
+            shares=tuple((ratios / (ratios.sum() or 1.0)).tolist()),
+            traps=trap_taus,
+        )
+
+
+class Fit:
+    """The best per-point coefficients for one network, and what they leave unexplained."""
+
+    def __init__(self, data: Readings, network: Network, *, heated: bool = True) -> None:
+        self.data, self.network, self.heated = data, network, heated
+        self.power, own = heating(data, np.array(network.shares), np.array(network.taus))
+        self.used = np.isfinite(self.power) & np.isfinite(data.current)
+        self.power, own = np.where(self.used, self.power, 0.0), np.where(self.used, own, 0.0)
+        nominal = _NOMINAL_RISE / float(np.nanmax(data.voltage * data.current))
+        self.rth = nominal if network.rth is None else network.rth
+        self.temperature, steepness = channel_temperature(
+            data.ambient[:, None],
+            self.rth * np.maximum(self.power, 0.0),
+            network.exponent or 0.0,
+            float(data.ambient.min()),
+        )
+        noise = np.where(self.used, data.sigma / data.current, np.inf)
+        # Weights that come from the readings favour the high ones; the second term undoes that.
+        self._target = np.where(self.used, np.log(data.current) - 1.5 * noise**2, 0.0)
+        self._x = np.log(self.temperature / data.ambient.mean())
+        self._design, self._prior = self._columns()
+
+        self._solve(1 / noise)
+        # A reading's noise also enters its own power, and so its temperature. Without this factor
+        # an endless Rth would fit any static data perfectly.
+        feedback = 1 - self.slope * steepness * self.rth * own
+        self._solve(1 / (noise * np.maximum(np.abs(feedback), 0.2)))
+        self.cost = float(self.residuals @ self.residuals)
+
+    def _columns(self) -> tuple[Floats, Floats]:
+        data, x = self.data, self._x.T
+        columns = [np.ones_like(x), x, x * x, x * x * x][: 4 if self.heated else 1]
+        prior = _PRIOR[: len(columns)].tolist()
+        for tau in self.network.traps:
+            for bias in np.unique(data.bias[np.isfinite(data.time)]):
+                decay = np.exp(-data.time / tau) * (data.bias == bias)
+                columns.append(np.broadcast_to(decay, x.shape))
+                prior.append(_TRAP_PRIOR)
+        return np.asarray(np.stack(columns, axis=-1)), np.array(prior)
+
+    def _solve(self, weight: Floats) -> None:
+        self.weight = weight
+        design = self._design * weight.T[..., None]
+        target = (self._target * weight).T[..., None]
+        self._normal = design.transpose(0, 2, 1) @ design + np.diag(self._prior**-2)
+        solved = np.linalg.solve(self._normal, design.transpose(0, 2, 1) @ target)
+        self.coefficients = solved[..., 0]
+        self.misfit = (target - design @ solved)[..., 0]
+        self.residuals = np.hstack([self.misfit, self.coefficients / self._prior]).ravel()
+        c, x = self.coefficients.T, self._x
+        #: d ln I / dT at every reading.
+        self.slope = np.zeros_like(x)
+        if self.heated:
+            self.slope = (c[1] + x * (2 * c[2] + 3 * c[3] * x)) / self.temperature
+
+    @property
+    def trap_amplitudes(self) -> Floats:
+        """Each trap's step in ln I, as (points, traps, quiescent points)."""
+        amplitudes = self.coefficients[:, 4 if self.heated else 1 :]
+        return amplitudes.reshape(len(amplitudes), len(self.network.traps), -1)
+
+    @cached_property
+    def freedom(self) -> float:
+        """The readings left over after everything that was fitted."""
+        held = np.diagonal(np.linalg.inv(self._normal), axis1=1, axis2=2) / self._prior**2
+        return float(self.used.sum() - (1 - held).sum() - len(self.network.pack()))
+
+    @property
+    def variance(self) -> float:
+        """The reduced chi-square: near 1 where the model leaves only noise."""
+        return float((self.misfit**2).sum() / self.freedom) if self.freedom >= 1 else np.inf
+
+    @property
+    def unexplained(self) -> float:
+        """The NDU between the readings and the model."""
+        error = np.abs(self.misfit.T[self.used]) / self.weight[self.used]
+        return float(np.average(error, weights=self.data.current[self.used]))
+
+    @property
+    def misfit_share(self) -> float:
+        """The size of the misfit that is not noise, against the effect of self-heating.
+
+        Noise is independent from one bias point to the next, while a wrong model errs alike at
+        neighbouring points.
+        """
+        alike = float((self.misfit[1:] * self.misfit[:-1]).sum())
+        chance = 3 * math.sqrt(((self.misfit[1:] * self.misfit[:-1]) ** 2).sum())
+        rise = self.temperature - self.data.ambient[:, None]
+        effect = float(((self.weight * self.slope * rise) ** 2).sum())
+        return math.sqrt(max(alike - chance, 0.0) / effect) if effect else math.inf
+
+    def at_bound(self, place: int) -> bool:
+        """Whether an entry of the packed network ran into a limit instead of finding an optimum."""
+        value = self.network.pack()[place]
+        return any(abs(value - bound[place]) < 0.01 for bound in self._bounds())
+
+    def _jacobian(self) -> Floats:
+        """Return derivatives of the residuals by the packed network."""
+        vector = self.network.pack()
+        steps = 1e-5 * np.eye(len(vector))
+        return np.array([(self._at(vector + h).residuals - self.residuals) / 1e-5 for h in steps]).T
+
+    def refined(self) -> "Fit":
+        """Descend to the nearest minimum within plausible bounds."""
+        low, high = self._bounds()
+        if not len(low):
+            return self
+        # The optimizer sizes its first step by the start vector, so it works on offsets from there.
+        start = self.network.pack().clip(low + 1e-6, high - 1e-6) - 0.5
+
+        def residuals(offset: Floats) -> Floats:
+            return self._at(start + offset).residuals
+
+        found = least_squares(
+            residuals,
+            np.full(len(start), 0.5),
+            bounds=(low - start, high - start),
+            diff_step=[1e-5] * len(start),
+            # A tenth of one reading's share of the cost moves no answer.
+            ftol=0.1 / int(self.used.sum()),
+            max_nfev=25,
+        )
+        return self._at(start + found.x)
+
+    def changed(self, **values: Any) -> "Fit":
+        """Return the fit of a network with some fields replaced."""
+        return Fit(self.data, replace(self.network, **values), heated=self.heated)
+
+    def covariance(self, chuck_sigma: float = 0.0) -> Floats:
+        """Return the packed network's covariance from noise, misfit, chuck and quiescent power."""
+        jacobian, data = self._jacobian(), self.data
+        count, points = jacobian.shape[1], len(self.misfit)
+        inverse = np.linalg.inv(jacobian.T @ jacobian + 1e-6 * np.eye(count))
+        covariance: Floats = inverse * min(self.variance, 1e12)
+        # The scatter between bias points stays honest where the weights or the model are off.
+        blocks = jacobian.reshape(points, -1, count)
+        pulls = np.einsum("prk,pr->pk", blocks, self.residuals.reshape(points, -1)) @ inverse
+        growth = np.sqrt(np.maximum((pulls**2).sum(axis=0) / np.diag(covariance), 1.0))
+        covariance = covariance * np.outer(growth, growth)
+
+        rows = len(data.time)
+        per_kelvin = np.einsum("prk,rp->rk", blocks[:, :rows], self.weight * self.slope) @ inverse
+        left = np.exp(-data.time[:, None] / np.array(self.network.taus or (1e9,)))
+        memory = left @ np.array(self.network.shares or (1.0,))
+        for label, kelvin in (
+            (data.setting, np.full(rows, chuck_sigma)),
+            (data.series, self.rth * data.power_q_sigma * memory),
+        ):
+            shifts = np.zeros((rows, count))
+            np.add.at(
+                shifts, np.unique(label, return_inverse=True)[1], per_kelvin * kelvin[:, None]
+            )
+            covariance += shifts.T @ shifts
+        return np.asarray(covariance)
+
+    def _at(self, vector: Floats) -> "Fit":
+        return Fit(self.data, self.network.unpack(vector), heated=self.heated)
+
+    def _bounds(self) -> tuple[Floats, Floats]:
+        network, times = self.network, self.data.times
+        processes = len(network.taus) + len(network.traps)
+        bounds = [np.log([times[0] / 5, times[-1] * 100]) for _ in range(processes)]
+        bounds += [np.array([-6.0, 6.0])] * len(network.taus[1:])
+        if network.rth is not None:
+            hottest = np.nanmax(self.data.voltage * self.data.current)
+            bounds.append(np.log(np.array([0.01, 1500.0]) / hottest))
+        if network.exponent is not None:
+            bounds.append(np.array([-2.0, 4.0]))
+        low, high = np.reshape(bounds, (-1, 2)).T
+        return low, high

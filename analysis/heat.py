@@ -1,0 +1,156 @@
+"""The heat equation driven by measured power: each reading's channel temperature.
+
+The current at the end of a pulse of length t is also the current at time t within a longer pulse,
+so a series of pulse lengths measures the power through the pulse. Feeding that power to the thermal
+network includes the electrothermal feedback without any equation for the transistor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .data import Floats, Ints
+from .family import Family, ambients, biases
+from .grid import align
+from .results import InsufficientDataError
+
+KELVIN = 273.15
+
+_LEAST_SIGNAL_TO_NOISE = 10.0
+_NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
+
+
+@dataclass(frozen=True)
+class Readings:
+    """Current magnitudes at common bias points (columns), with each row's conditions.
+
+    Rows of one `series` share ambient and quiescent point, and stand in order of `time`.
+    """
+
+    families: tuple[Family, ...]  # empty for an oscilloscope trace
+    curve: Ints
+    time: Floats  # from the start of the pulse; inf for static rows
+    period: Floats
+    ambient: Floats  # K
+    power_q: Floats
+    power_q_sigma: Floats
+    setting: Ints  # rows of one chuck setting share its error
+    bias: Ints
+    series: Ints
+    voltage: Floats
+    current: Floats
+    sigma: Floats
+    resistance: Floats
+
+    @property
+    def times(self) -> Floats:
+        """The distinct pulse lengths, ascending."""
+        return np.unique(self.time[np.isfinite(self.time) & (self.time > 0)])
+
+
+def readings(families: Sequence[Family]) -> Readings:
+    """Lay families out for the heat equation, keeping the bias points that carry a clear signal."""
+    keys = list(zip(ambients(families), biases(families), strict=True))
+    time = np.array([np.inf if family.static else family.pulse_length for family in families])
+    order = sorted(range(len(families)), key=lambda row: (keys[row], time[row]))
+    families, time = [families[row] for row in order], time[order]
+    setting, bias = np.array([keys[row] for row in order]).T
+    grid = align(families)
+
+    current = grid.current * np.sign(grid.voltage)
+    current[~(current > 3 * grid.sigma)] = np.nan
+    seen = np.isfinite(current).sum(axis=0)
+    clear = np.nansum(current / grid.sigma, axis=0) > _LEAST_SIGNAL_TO_NOISE * seen
+    clear &= seen >= 2
+    if clear.sum() < 3:
+        raise InsufficientDataError(
+            "the families share too few bias points with a current clear of the noise; "
+            "measure them on one grid, with more averages"
+        )
+    drain_q = np.nan_to_num([family.drain_q for family in families])
+    return Readings(
+        families=grid.families,
+        curve=grid.curve[clear],
+        time=time,
+        period=time + np.nan_to_num([family.separation for family in families], nan=np.inf),
+        # An unknown ambient serves only where all rows share it, and then it cancels.
+        ambient=np.nan_to_num([family.temperature for family in families], nan=25.0) + KELVIN,
+        power_q=np.nan_to_num([family.power_q for family in families]),
+        power_q_sigma=np.abs(drain_q) * np.median(grid.sigma, axis=1),
+        setting=setting,
+        bias=bias,
+        series=np.cumsum(np.r_[0, (np.diff(setting) != 0) | (np.diff(bias) != 0)]),
+        voltage=np.abs(grid.voltage[None, clear]),
+        current=current[:, clear],
+        sigma=grid.sigma[:, clear],
+        resistance=grid.resistance[:, clear],
+    )
+
+
+def heating(data: Readings, shares: Floats, taus: Floats) -> tuple[Floats, Floats]:
+    """Return the steady power that would heat the channel as much, in W, for every reading.
+
+    The second array is that power's derivative by the logarithm of the reading's own current. With
+    no stages, pulses are taken as too short to heat.
+    """
+    static = np.isinf(data.time)
+    power = data.voltage * data.current
+    total = np.where(static[:, None], power, data.power_q[:, None])
+    own = np.where(static[:, None], power, 0.0)
+    rows = np.flatnonzero(~static)
+    if not len(taus) or not len(rows):
+        return total, own
+
+    first = np.r_[True, np.diff(data.series[rows]) != 0]
+    end = data.time[rows]
+    start = np.where(first, 0.0, np.roll(end, 1))
+    # Behind a resistance the voltage moves along the load line while the current changes:
+    # P(s) = V I(s) + R (I_end I(s) - I(s)^2), so the current and its square are filtered too.
+    current = data.current[rows]
+    drive = np.stack([power[rows] - data.power_q[rows, None], current, current**2], axis=1)
+    before = np.where(first[:, None, None], drive, np.roll(drive, 1, axis=0))
+    for share, tau in zip(shares, taus, strict=True):
+        gain = -np.expm1((start - end) / tau)
+        late = np.where(first, 1.0, _late_fraction(start, end, tau, shares, taus))
+        state = gain[:, None, None] * (before + late[:, None, None] * (drive - before))
+        for row in np.flatnonzero(~first):
+            state[row] += (1 - gain[row]) * state[row - 1]
+        excess = state[:, 0] + data.resistance[rows] * (current * state[:, 1] - state[:, 2])
+        # Earlier pulses of the train leave heat behind.
+        weight = share / -np.expm1(-data.period[rows] / tau)
+        total[rows] += weight[:, None] * excess
+        own[rows] += (weight * gain * late)[:, None] * power[rows]
+    return total, own
+
+
+def channel_temperature(
+    ambient: Floats, rise: Floats, exponent: float, reference: float
+) -> tuple[Floats, Floats]:
+    """Apply Kirchhoff's transform to the rise that a constant Rth gives; return T and dT/d(rise).
+
+    Rth(T) = Rth(reference) (T / reference)^exponent, with temperatures in K.
+    """
+    if exponent == 0:
+        return ambient + rise, np.ones_like(rise)
+    power = (1 - exponent) or 1e-9
+    growth = np.maximum(power * rise * (ambient / reference) ** exponent / ambient, -0.99)
+    temperature = ambient * np.exp(np.minimum(np.log1p(growth) / power, 3.0))
+    return temperature, (temperature / reference) ** exponent
+
+
+def _late_fraction(start: Floats, end: Floats, tau: float, shares: Floats, taus: Floats) -> Floats:
+    """Weigh the power at the end of each interval against that at its start, for one stage.
+
+    Between readings the power is taken to move in step with the network's own response.
+    """
+    span = (end - start)[:, None]
+    # Quadrature nodes are spread evenly in the stage's memory, so that any span is resolved.
+    elapsed = span + tau * np.log1p(np.expm1(-span / tau) * (_NODES + 1) / 2)
+    left = shares * np.exp(-np.minimum(start[:, None] / taus, 600.0))
+    moved = (left[:, None] * -np.expm1(-elapsed[..., None] / taus)).sum(axis=-1)
+    whole = (left * -np.expm1(-span / taus)).sum(axis=-1)
+    fraction: Floats = np.divide(
+        moved @ _NODE_WEIGHTS / 2, whole, out=np.full(len(whole), 0.5), where=whole > 0
+    )
+    return fraction

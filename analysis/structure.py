@@ -1,0 +1,110 @@
+"""Choose from the data how many thermal stages and traps there are."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from .data import Floats
+from .fit import Fit, Network
+from .heat import Readings
+
+MOST_PROCESSES = 6
+
+# An added process must be significant, and also large and distinct enough to be physical: any
+# model is slightly wrong, and quiet data would otherwise buy processes that only patch it.
+_LEAST_SHARE = 0.03
+_LEAST_TAU_RATIO = 2.5
+_LEAST_TRAP_NDU = 0.002
+_STAGE_GAIN = 0.03
+_TRAP_GAIN = 0.15
+
+_Process = tuple[float, bool]  # its tau, and whether it is a trap
+
+
+def identify(data: Readings, *, traps: bool = True, stages: int | None = None) -> Fit:
+    """Fit readings at one ambient with the fewest processes that explain them.
+
+    Heat follows each point's power and acts through one slope per point, whatever the quiescent
+    bias. A trap's effect is free at every point and quiescent bias, so a process counts as a trap
+    only where that freedom is needed. `stages` fixes the number of thermal stages instead.
+    """
+    best = Fit(data, Network(), heated=False)
+    current = best
+    for _ in range(MOST_PROCESSES):
+        if stages is not None and len(current.network.taus) == stages:
+            return current
+        grown = [fit.refined() for fit in _starts(current, traps=traps and stages is None)]
+        if stages is not None:
+            current = grown[0]
+            continue
+        sound = [fit for fit in grown if _physical(fit) and _score(fit) < _score(best)]
+        if not sound:
+            break
+        current = best = min(sound, key=_score)
+    return best if stages is None else current
+
+
+def trap_sizes(fit: Fit) -> Floats:
+    """Return the NDU that each trap causes once settled, as (traps, quiescent points)."""
+    weight = np.nanmean(fit.data.current, axis=0)
+    sizes: Floats = np.average(np.abs(fit.trap_amplitudes), axis=0, weights=weight)
+    return sizes
+
+
+def _starts(fit: Fit, *, traps: bool) -> Iterator[Fit]:
+    """Yield, for each possible number of traps, the best start with one more process."""
+    network, times = fit.network, fit.data.times
+    known = [(tau, False) for tau in network.taus] + [(tau, True) for tau in network.traps]
+    # What looked like heat may prove a trap once its neighbour is modelled, or the reverse.
+    readings = [known]
+    if traps:
+        readings += [
+            [*known[:k], (t, not kind), *known[k + 1 :]] for k, (t, kind) in enumerate(known)
+        ]
+    count = 2 + int(1.5 * math.log10(times[-1] / times[0]))
+    taus = np.geomspace(1.5 * times[0], 3 * times[-1], count).tolist()
+    starts: dict[int, Fit] = {}
+    for others in readings:
+        for tau in taus:
+            if any(abs(math.log(tau / other)) < 0.4 for other, _ in others):
+                continue
+            for kind in (False, True) if traps else (False,):
+                trial = _build(fit, [*others, (tau, kind)])
+                slot = len(trial.network.traps)
+                if slot not in starts or trial.cost < starts[slot].cost:
+                    starts[slot] = trial
+    yield from (start for start in starts.values() if start.freedom >= start.used.shape[1])
+
+
+def _build(fit: Fit, processes: list[_Process]) -> Fit:
+    taus = tuple(tau for tau, trap in processes if not trap)
+    known = dict(zip(fit.network.taus, fit.network.shares, strict=True))
+    shares = np.array([known.get(tau, 0.4) for tau in taus])
+    network = Network(
+        taus=taus,
+        shares=tuple((shares / (shares.sum() or 1.0)).tolist()),
+        traps=tuple(tau for tau, trap in processes if trap),
+    )
+    return Fit(fit.data, network, heated=bool(taus))
+
+
+def _score(fit: Fit) -> float:
+    """Return ln(unexplained variance) plus what each process must gain to earn its place."""
+    freedom, points = max(fit.freedom, 1.0), fit.used.shape[1]
+    amplitudes = points * len(np.unique(fit.data.bias[np.isfinite(fit.data.time)]))
+    stage = _STAGE_GAIN + 25 / freedom
+    trap = stage + _TRAP_GAIN + 4 * math.sqrt(2 * amplitudes) / freedom
+    slopes = 4 * math.sqrt(6 * points) / freedom if fit.heated else 0.0
+    penalty = slopes + stage * len(fit.network.taus) + trap * len(fit.network.traps)
+    return math.log(fit.variance + 1e-12) + penalty
+
+
+def _physical(fit: Fit) -> bool:
+    network = fit.network
+    gaps = [np.diff(np.log(sorted(taus))) for taus in (network.taus, network.traps)]
+    return bool(
+        np.all(np.concatenate(gaps) > math.log(_LEAST_TAU_RATIO))
+        and min(network.shares, default=1.0) > _LEAST_SHARE
+        and (not network.traps or trap_sizes(fit).max(axis=1).min() > _LEAST_TRAP_NDU)
+    )

@@ -1,0 +1,99 @@
+"""Everything that a set of IV data can tell, in one result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from . import isolation, resistance, timing
+from .correction import Verification, verification
+from .difference import NoiseFloor
+from .family import ambients, shortest
+from .isolation import Processes
+from .resistance import ThermalResistance
+from .results import InsufficientDataError, Result, plain
+from .study import Study
+from .threshold import LengthCurves, length_curves
+from .timing import TimeConstants
+
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True, repr=False)
+class Summary(Result):
+    """Each analysis's result; None, with the reason in `missing`, where the data cannot tell."""
+
+    resistance: ThermalResistance | None
+    timing: TimeConstants | None
+    processes: Processes | None
+    curves: LengthCurves | None
+    verification: Verification | None
+    noise_floor: NoiseFloor | None
+    missing: tuple[tuple[str, str], ...]
+    warnings: tuple[str, ...]
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the result as labelled lines of text."""
+        parts = (self.resistance, self.timing, self.processes, self.verification, self.noise_floor)
+        rows = dict.fromkeys(row for part in parts if part for row in part.rows())
+        if self.noise_floor and self.processes:
+            del rows[self.processes.rows()[-1]]
+        return [*rows, *((name, f"cannot tell: {reason}") for name, reason in self.missing)]
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the headline numbers under the keys that the single commands use."""
+        picks: list[tuple[Result | None, tuple[str, ...]]] = [
+            (self.resistance, ("rth", "rth_sigma", "method", "estimates")),
+            (self.timing, ("tau", "tau_sigma", "cth", "cth_sigma", "cutoff", "stages")),
+            (self.processes, ("processes", "pulse_length", "separation", "hold")),
+            (self.verification, ("ndu_uncorrected", "ndu_corrected")),
+        ]
+        values = {name: getattr(part, name, None) for part, names in picks for name in names}
+        values["ndu_by_pulse_length"] = self.curves and self.curves.curves
+        values["noise_floor"] = self.noise_floor and self.noise_floor.ndu
+        result: dict[str, Any] = plain(values)
+        return {**result, "missing": dict(self.missing), "warnings": list(self.warnings)}
+
+
+def summarize(data: xr.Dataset) -> Summary:
+    """Run every thermal analysis that the data supports, with its default settings."""
+    study, missing = Study(data), []
+
+    def attempt(name: str | None, analysis: Callable[[], _T]) -> _T | None:
+        try:
+            return analysis()
+        except InsufficientDataError as error:
+            missing.extend([(name, str(error))] if name else [])
+            return None
+
+    rth = attempt("Rth", lambda: resistance.from_study(study))
+    tau = attempt("tau", lambda: timing.from_study(study))
+    found = attempt(None, lambda: isolation.from_study(study))
+    checked = attempt("correction", lambda: _verify(study, data, rth)) if rth else None
+    notes = [text for part in (rth, tau, found, checked) if part for text in part.warnings]
+    return Summary(
+        resistance=rth,
+        timing=tau,
+        processes=found,
+        curves=attempt(None, lambda: length_curves(study)),
+        verification=checked,
+        noise_floor=study.measured_floor,
+        missing=tuple(missing),
+        warnings=tuple(dict.fromkeys(notes)),
+    )
+
+
+def _verify(study: Study, data: xr.Dataset, rth: ThermalResistance) -> Verification:
+    """Check the correction on the last dissipating short-pulse family that has a static twin."""
+    static = [family for family in study.placed if family.static]
+    pulsed = shortest(study.placed)
+    if not pulsed:
+        raise InsufficientDataError("there are no pulsed curves to compare with")
+    settings = ambients(static + pulsed)
+    twins = set(settings[: len(static)])
+    ranks = [
+        (setting in twins, not family.cold, family.number)
+        for family, setting in zip(pulsed, settings[len(static) :], strict=True)
+    ]
+    return verification(study, data, pulsed[ranks.index(max(ranks))], rth)

@@ -1,0 +1,225 @@
+"""Thermal time constants, capacitance and cutoff."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from .data import Floats
+from .fit import Fit
+from .network import ThermalNetwork
+from .resistance import ThermalResistance, estimate
+from .results import InsufficientDataError, Result, quantity, require_positive
+from .structure import MOST_PROCESSES
+from .study import Study
+from .threshold import threshold_tau
+
+METHODS = ("auto", "fit", "threshold")
+
+# Interpolating the power between pulse lengths in 1-2-5 steps errs by about this share of tau.
+_INTERPOLATION_ERROR = 0.004
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One Foster stage: `tau` in s, its `share` of Rth, and `rth` in K/W where Rth is known.
+
+    `bound` is None for a resolved stage. For one outside the measured pulse lengths it is
+    ``"below"`` or ``"above"``, and `tau` is the length that it lies below or above.
+    """
+
+    tau: float
+    tau_sigma: float | None
+    share: float
+    rth: float | None
+    rth_sigma: float | None
+    bound: str | None = None
+
+
+@dataclass(frozen=True, repr=False)
+class TimeConstants(Result):
+    """How fast the channel heats.
+
+    Attributes
+    ----------
+    tau, tau_sigma
+        The time constant of the resolved stage with the largest share of Rth, in s.
+    cth, cth_sigma, cutoff, cutoff_sigma
+        That stage's tau / R in J/K (None where Rth is unknown), and 1 / (2 pi tau) in Hz.
+    stages
+        All Foster stages, fastest first.
+    """
+
+    tau: float
+    tau_sigma: float
+    cth: float | None
+    cth_sigma: float | None
+    cutoff: float
+    cutoff_sigma: float
+    stages: tuple[Stage, ...]
+    method: str
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def network(self) -> ThermalNetwork:
+        """The stages as a network, for Zth, the Cauer form and channel temperatures."""
+        if any(stage.rth is None for stage in self.stages):
+            raise InsufficientDataError("a network needs Rth: add a second ambient, or give rth")
+        if any(stage.bound for stage in self.stages):
+            raise InsufficientDataError(
+                "a stage lies outside the measured pulse lengths, so the network is not known; "
+                "widen the range, or build a ThermalNetwork from values of your choice"
+            )
+        return ThermalNetwork((stage.rth or 0.0, stage.tau) for stage in self.stages)
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the result as labelled lines of text."""
+        rows = [("tau", f"{quantity(self.tau, 's', self.tau_sigma)} ({self.method})")]
+        if self.cth is not None:
+            rows.append(("Cth", quantity(self.cth, "J/K", self.cth_sigma)))
+        rows.append(("cutoff", quantity(self.cutoff, "Hz", self.cutoff_sigma)))
+        for number, stage in enumerate(self.stages if len(self.stages) > 1 else (), 1):
+            size = f"{stage.share:.0%} of Rth"
+            if stage.rth is not None:
+                size = quantity(stage.rth, "K/W", stage.rth_sigma)
+            tau = f"{stage.bound or ''} {quantity(stage.tau, 's', stage.tau_sigma)}".strip()
+            rows.append((f"stage {number}", f"{tau}, {size}"))
+        return rows
+
+
+def time_constants(
+    data: xr.Dataset,
+    *,
+    method: str = "auto",
+    rth: float | ThermalResistance | None = None,
+    stages: int | None = None,
+) -> TimeConstants:
+    """Extract the thermal time constants from families at several pulse lengths.
+
+    Parameters
+    ----------
+    data
+        A pulse-length series with static curves at its ambient. Families at other ambients give
+        Rth, and with it each stage's resistance and Cth.
+    method
+        ``"fit"`` (which ``"auto"`` is) fits the heat equation, with electrothermal feedback, to all
+        points and lengths. ``"threshold"`` is the textbook reading of the NDU curve; it takes the
+        power as constant during a pulse, and can be off by a factor of two.
+    rth
+        Rth in K/W, where it is known from elsewhere.
+    stages
+        The number of Foster stages to fit; by default it is chosen from the data.
+    """
+    if stages is not None and not 1 <= stages <= MOST_PROCESSES:
+        raise ValueError(f"stages is {stages}; it must be 1 to {MOST_PROCESSES}")
+    return from_study(Study(data, stages=stages), method, rth)
+
+
+def from_study(
+    study: Study, method: str = "auto", rth: float | ThermalResistance | None = None
+) -> TimeConstants:
+    """Extract the time constants from a study."""
+    if method not in METHODS:
+        raise ValueError(f"method is {method!r}; it must be one of {', '.join(METHODS)}")
+    study.require_sweeps()
+    known, pooled = given_rth(rth), None
+    with suppress(InsufficientDataError):
+        pooled = estimate(study, "pooled")
+        known = known or (pooled.rth, pooled.rth_sigma)
+    warnings = study.omissions(placed=False)
+
+    if method == "threshold":
+        tau, sigma = threshold_tau(study)
+        warnings.append("the threshold ignores feedback and takes every slow process for heat")
+        return assemble([Stage(tau, sigma, 1.0, *(known or (None, None)))], method, warnings)
+    # Other ambients pin down how current depends on temperature, unless traps blur that.
+    fit = study.pooled if pooled and not study.dynamics.network.traps else study.dynamics
+    if study.trap_evidence:
+        effect = "they are fitted separately" if fit.network.traps else "they may pass for heat"
+        warnings.append(f"{study.trap_evidence}: {effect}")
+    return assemble(stages_of(fit, known, study.chuck_sigma), "fit", warnings + poor_fit(fit))
+
+
+def given_rth(rth: float | ThermalResistance | None) -> tuple[float, float] | None:
+    """Return a caller's Rth with its uncertainty."""
+    if isinstance(rth, ThermalResistance):
+        return rth.rth, rth.rth_sigma
+    require_positive(rth=rth)
+    return None if rth is None else (rth, 0.0)
+
+
+def poor_fit(fit: Fit) -> list[str]:
+    """Warn where a fit leaves more than noise unexplained."""
+    if not fit.heated or fit.misfit_share < 0.03:
+        return []
+    return [f"the fit leaves NDU {fit.unexplained:.3f} unexplained; look for drift or ringing"]
+
+
+def resolve(fit: Fit, covariance: Floats, place: int) -> tuple[float, float | None, str | None]:
+    """Return a process's tau and sigma, or the measured limit that it lies beyond."""
+    tau, times = [*fit.network.taus, *fit.network.traps][place], fit.data.times
+    misfit = min(fit.misfit_share, 1.0) if fit.heated else 0.0
+    relative = math.hypot(math.sqrt(covariance[place, place]), _INTERPOLATION_ERROR, 2 * misfit)
+    if tau < times[0]:
+        return float(times[0]), None, "below"
+    if tau > times[-1] and (tau > 3 * times[-1] or relative > 0.3):
+        return float(times[-1]), None, "above"
+    return tau, tau * relative, None
+
+
+def stages_of(fit: Fit, rth: tuple[float, float] | None, chuck_sigma: float = 0.0) -> list[Stage]:
+    """Return the thermal stages of a fit."""
+    network = fit.network
+    if not network.taus:
+        seen = "only traps" if network.traps else "no change"
+        raise InsufficientDataError(
+            f"the current shows {seen} between {quantity(fit.data.times[0], 's')} and "
+            f"{quantity(fit.data.times[-1], 's')}; measure at higher power or over more lengths"
+        )
+    covariance, count = fit.covariance(chuck_sigma), len(network.taus)
+    ratios = slice(count + len(network.traps), 2 * count + len(network.traps) - 1)
+    stages = []
+    for place, share in enumerate(network.shares):
+        tau, tau_sigma, bound = resolve(fit, covariance, place)
+        gradient = (np.eye(count)[place] - network.shares)[1:]
+        spread = math.sqrt(gradient @ covariance[ratios, ratios] @ gradient)
+        size = (
+            (share * rth[0], share * math.hypot(rth[1], rth[0] * spread)) if rth else (None, None)
+        )
+        stages.append(Stage(tau, tau_sigma, share, size[0], size[1], bound))
+    return stages
+
+
+def assemble(stages: list[Stage], method: str, warnings: list[str]) -> TimeConstants:
+    """Make the result, headed by the largest stage that is resolved."""
+    stages = sorted(stages, key=lambda stage: stage.tau)
+    outside = [
+        f"{stage.share:.0%} of the heating has a time constant {stage.bound} "
+        f"{quantity(stage.tau, 's')}; measure {'longer' if stage.bound == 'above' else 'shorter'} "
+        "pulses"
+        for stage in stages
+        if stage.bound
+    ]
+    resolved = [s for s in stages if s.tau_sigma is not None and s.tau_sigma < 2 * s.tau]
+    if not resolved:
+        raise InsufficientDataError("; ".join(outside) or "noise hides the time constant")
+    main = max(resolved, key=lambda stage: stage.share)
+    relative = (main.tau_sigma or 0.0) / main.tau
+    cth = cth_sigma = None
+    if main.rth is not None:
+        cth = main.tau / main.rth
+        cth_sigma = cth * math.hypot(relative, (main.rth_sigma or 0.0) / main.rth)
+    cutoff = 1 / (2 * math.pi * main.tau)
+    return TimeConstants(
+        tau=main.tau,
+        tau_sigma=main.tau * relative,
+        cth=cth,
+        cth_sigma=cth_sigma,
+        cutoff=cutoff,
+        cutoff_sigma=cutoff * relative,
+        stages=tuple(stages),
+        method=method,
+        warnings=(*warnings, *outside),
+    )
