@@ -34,7 +34,8 @@ class Response:
     base_voltage, base_current
         Likewise at the end of the gap; NaN where there is no base.
     peak_temperature
-        The hottest the channel was during the point, or so far in a trace; °C.
+        The hottest the channel was during the point, or so far in a trace; °C. Of many repeats
+        it sees the first, the last and a few typical ones between.
     """
 
     voltage: Array

@@ -36,14 +36,14 @@ def _drains(top: float) -> tuple[float, ...]:
 
 _LDMOS = Transistor(
     FetLaw(
-        threshold=4.3,
-        transconductance=0.11,
-        max_current=0.36,
-        knee=2.0,
+        threshold=4.524,
+        transconductance=0.1332,
+        max_current=0.41,
+        knee=2.087,
         modulation=0.005,
-        softness=0.25,
-        mobility_exponent=1.1,
-        threshold_drift=-0.004,
+        softness=0.2576,
+        mobility_exponent=1.16,
+        threshold_drift=-0.00257,
     ),
     stages=((75.7, 0.697e-3),),
     name="ldmos",
@@ -51,25 +51,25 @@ _LDMOS = Transistor(
 
 _MESFET = Transistor(
     FetLaw(
-        threshold=-2.0,
-        transconductance=0.48,
-        max_current=1.0,
+        threshold=-1.675,
+        transconductance=0.5938,
+        max_current=0.6544,
         knee=0.8,
-        modulation=0.01,
+        modulation=0.1,  # heat and traps flatten the static curves
         softness=0.15,
-        mobility_exponent=0.6,
+        mobility_exponent=0.8626,
     ),
-    stages=((35.0, 400e-6),),
+    stages=((30.0, 1e-3),),
     traps=(
-        Trap(4e-6, 0.1, midpoint=3.0, width=1.2),
-        Trap(10e-3, 0.1, midpoint=4.0, width=1.2),
+        Trap(2e-6, 0.16, midpoint=2.0, width=3.0),
+        Trap(2e-3, 0.17, midpoint=4.0, width=3.0),
     ),
     name="mesfet",
 )
 
 _HBT = Transistor(
-    BipolarLaw(beta=90.0, early=80.0, beta_exponent=-1.2, recombination=0.5e-3),
-    stages=((160.0, 1.2e-3),),
+    BipolarLaw(beta=90.0, early=80.0, beta_exponent=-1.13, recombination=0.56e-3),
+    stages=((160.0, 1.7e-3),),
     drive="ib",
     name="hbt",
 )
@@ -84,10 +84,10 @@ _GAN = Transistor(
         softness=0.12,
         mobility_exponent=0.7,
     ),
-    stages=((18.0, 400e-6),),
+    stages=((18.0, 1e-3),),
     traps=(
-        Trap(5e-6, 0.25, control="gate", midpoint=-3.2, width=0.4),
-        Trap(5e-6, 0.3, midpoint=22.0, width=5.0),
+        Trap(2.5e-6, 0.25, control="gate", midpoint=-3.2, width=0.4),
+        Trap(2.5e-6, 0.3, midpoint=22.0, width=6.0),
     ),
     name="gan",
 )

@@ -16,6 +16,9 @@ from .transistor import Array, Transistor, Trap
 
 HOTTEST = 1000.0  # °C; a channel beyond this has run away
 _PASSES = 300
+_PLAIN_PASSES = 3
+_HISTORY = 5
+_LEAST_STIFFNESS = 0.2
 _HEAT_TOLERANCE = 2e-3  # K
 _TRAP_TOLERANCE = 2e-5
 _LINEAR_STEP = 2e-3  # V; over a Newton step this small the current is taken as linear
@@ -55,6 +58,7 @@ def solve(device: Transistor, ambient: float, state: Array, train: Train) -> Wav
     states = np.broadcast_to(state[:, None, None], (len(state), *train.drain.shape))
     tolerance = np.array([_HEAT_TOLERANCE] * heat + [_TRAP_TOLERANCE] * len(device.traps))
     voltage, final, settled = train.drain, state, False
+    history: list[tuple[Array, Array]] = []
     for count in range(_PASSES):
         instant = _Instant(device, ambient, states, train)
         voltage, current, conductance = instant.load_line(voltage)
@@ -62,10 +66,12 @@ def solve(device: Transistor, ambient: float, state: Array, train: Train) -> Wav
             break
         rates, targets = instant.equations(voltage, current, conductance)
         update, final = _integrate(state, rates * train.steps[:, None], targets, train.counts)
-        change = update - states
-        settled = bool((np.abs(change).max(axis=(1, 2)) < tolerance).all())
-        # Strong feedback between states makes the passes alternate; half steps calm that.
-        states = update if count < 12 or settled else states + 0.5 * change
+        change = (update - states) / tolerance[:, None, None]
+        settled = bool(np.abs(change).max() < 1)
+        # Near runaway, extrapolation could land on an unstable equilibrium.
+        plain = settled or count < _PLAIN_PASSES or instant.unstable
+        history = [*([] if plain else history[-_HISTORY:]), (update, change.ravel())]
+        states = _extrapolate(history)
     if instant.temperature.max() >= HOTTEST:
         row = np.argmax(instant.temperature.max(axis=0) >= HOTTEST)
         node = np.argmax(instant.temperature[:, row])
@@ -74,8 +80,27 @@ def solve(device: Transistor, ambient: float, state: Array, train: Train) -> Wav
             f"{device.drive} {train.gate[node, row]:g}, drain {train.drain[node, row]:g} V"
         )
     if not settled:
-        raise SimulationError(f"heat and traps of {device.name} did not converge")
+        raise SimulationError(
+            f"heat and traps of {device.name} did not converge: the bias may be unstable, "
+            f"through heating or on the {train.resistance.max():g} ohm load line"
+        )
     return Waveforms(voltage, current, instant.temperature, final)
+
+
+def _extrapolate(history: list[tuple[Array, Array]]) -> Array:
+    """Mix the last (result, change) pairs so that their changes cancel (Anderson's method).
+
+    Feedback between different states, as through a series resistance, makes plain passes slow.
+    """
+    latest, change = history[-1]
+    if len(history) == 1:
+        return latest
+    slopes = np.array([change - earlier for _, earlier in history[:-1]])
+    weights = np.linalg.lstsq(slopes @ slopes.T, slopes @ change, rcond=1e-12)[0]
+    mixed = latest.copy()
+    for weight, (earlier, _) in zip(weights, history[:-1], strict=True):
+        mixed += weight * (earlier - latest)
+    return mixed
 
 
 class _Instant:
@@ -86,13 +111,14 @@ class _Instant:
         self.rises, self.occupancies = states[: len(device.stages)], states[len(device.stages) :]
         self.rise = self.rises.sum(axis=0)
         self.temperature = self._temperature(self.rise)
+        self.unstable = False
         self.untrapped = np.ones_like(self.rise)
         for trap, occupancy in zip(device.traps, self.occupancies, strict=True):
             self.untrapped *= 1 - trap.strength * occupancy
 
     def _temperature(self, rise: Array) -> Array:
         # An early pass may overshoot; `solve` refuses a result that still touches the ceiling.
-        return np.clip(self.device.temperature(self.ambient, rise), -273.0, HOTTEST)
+        return self.device.temperature(self.ambient, rise).clip(-273.0, HOTTEST)
 
     def _current(self, voltage: Array, temperature: Array) -> Array:
         free = np.asarray(self.device.current(self.train.gate, voltage, temperature), dtype=float)
@@ -137,11 +163,12 @@ class _Instant:
             series = np.maximum(1 + train.resistance * conductance, 0.1)
             lever = (voltage - train.resistance * current) / series
         feedback = lever * (warmer - current) / _PROBE_HEAT  # W/K
+        self.unstable = bool(self.device.rth * feedback.max() > 1 - _LEAST_STIFFNESS)
         rates, targets = [], []
         for (r, tau), rise in zip(self.device.stages, self.rises, strict=True):
             # A stage's feedback on itself goes into its rate, which makes the pass a Newton step.
             # What the floor leaves out stays in the target, so the solution is the same.
-            stiffness = np.maximum(1 - r * feedback, 0.2)
+            stiffness = np.maximum(1 - r * feedback, _LEAST_STIFFNESS)
             rates.append(_between(stiffness) / tau)
             targets.append(rise + (r * power - rise) / stiffness)
         for trap, occupancy in zip(self.device.traps, self.occupancies, strict=True):

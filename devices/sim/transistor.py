@@ -32,7 +32,7 @@ def _check(part: Any, *, positive: tuple[str, ...], non_negative: tuple[str, ...
 
 
 def _kelvin(celsius: ArrayLike) -> Array:
-    return np.asarray(celsius, dtype=float) + ZERO_CELSIUS
+    return np.asarray(np.add(celsius, ZERO_CELSIUS), dtype=float)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -262,7 +262,7 @@ class Transistor:
         """
         rise, a = np.asarray(rise, dtype=float), self.kirchhoff
         if a == 0:
-            return ambient + rise
+            return np.asarray(ambient + rise)
         chuck = ambient + ZERO_CELSIUS
         x = rise * (chuck / _REFERENCE_KELVIN) ** a / chuck
         with np.errstate(divide="ignore", over="ignore"):
