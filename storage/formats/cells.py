@@ -24,7 +24,7 @@ NEEDS_APOSTROPHE = re.compile(r"['=+\-@\s#!%/.0-9]|(nan|inf|infinity)\Z", re.IGN
 
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "\u2013", "\u2014")
 _OVERFLOWS = ("inf", "+inf", "-inf", "overflow", "ovfl", "oflo", "ovld", "1.#inf", "-1.#inf")
-_CHUNK = 2**18
+_CHUNK = 2**16
 
 
 @dataclass
@@ -90,7 +90,10 @@ class Cells:
 
         decimal = r"^\s*[+\-−]?(0?,\d+|\d+,(\d{1,2}|\d{4,})|\d+,\d+[eE][+-]?\d+)([^\d,.]*$)"  # noqa: RUF001
         point = r"^\s*[+\-]?\d*\.\d+([eE][+-]?\d+)?\s*$"
-        if anywhere(point, [column]) or not anywhere(decimal, [column, *self.columns]):
+        mixed = anywhere(point, [column]) or anywhere(
+            r"^\s*-?[1-9]\d{0,2}\.\d{3}\s*$", self.columns
+        )
+        if mixed or not anywhere(decimal, [column, *self.columns]):
             raise self.source.error(
                 self.lines[row],
                 f"the comma in {quoted(column[row].as_py())} may mark decimals or thousands; "
@@ -158,10 +161,16 @@ def split(source: Source, body: bytes, lines: Ints, separator: str, width: int) 
             raise source.error(lines[0], "a row from here on is longer than 4 MiB") from None
         row = wrong[0]
         reason = f"{quoted(row.text)} has {row.actual_columns} fields where {width} are expected"
-        if row.actual_columns < width and row.number >= len(lines) - 1:
+        if row.actual_columns < width and row.number >= len(lines):
             reason += "; the file seems truncated"
         raise source.error(lines[row.number - 1], reason) from None
+    spare = len(lines) - len(skipped) - len(table) - body.endswith(b"\n")
     lines = (np.delete(lines, skipped) if skipped else lines)[: len(table)]
+    if has_quotes and spare > 0:
+        breaks = sum(pc.fill_null(pc.count_substring(c, "\n"), 0).to_numpy() for c in table.columns)
+        lines = lines + np.cumsum(breaks) - breaks
+        line = lines[np.argmax(np.greater(breaks, 0))]
+        source.warnings.append(f"line {line}: a quoted cell runs on; such cells take {spare} lines")
     return _without_fillers(Cells(source, table.columns, lines))
 
 
@@ -202,12 +211,16 @@ def _floats(column: Any) -> Floats | None:
 
 def _single_spaced(body: bytes) -> bytes:
     """Leave one space between the fields of a line, and none around them."""
-    codes = np.frombuffer(body.replace(b"\t", b" ") + b"\n", dtype=np.uint8)
-    space, newline = ord(" "), ord("\n")
-    parts = []
+    parts, start = [], 0
     # Pieces that fit the processor's cache are several times quicker than the whole.
-    for start in range(0, len(body), _CHUNK):
-        piece = codes[start : start + _CHUNK + 1]
-        solid = piece != space
-        parts.append(piece[:-1].compress(solid[:-1] | (solid & (piece != newline))[1:]).tobytes())
-    return b"".join(parts).replace(b"\n ", b"\n").removeprefix(b" ")
+    while start < len(body):
+        end = body.find(b"\n", start + _CHUNK) + 1 or len(body)
+        codes = np.frombuffer(body[start:end].replace(b"\t", b" "), dtype=np.uint8)
+        keep = codes != ord(" ")
+        keep[:-1] |= codes[1:] > ord(" ")
+        codes = codes.compress(keep)
+        keep = codes != ord(" ")
+        keep[1:] |= codes[:-1] != ord("\n")
+        parts.append(codes[keep].tobytes())
+        start = end
+    return b"".join(parts)

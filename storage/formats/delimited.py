@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from contextlib import suppress
 from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from .text import MAX_COLUMNS, FileFormatError, Source, quoted
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 500
+_ENOUGH_ROWS = 40
 _HEAD_BYTES = 2**20
 _NUMERIC = re.compile(r"'?[+\-\u2212]?[.,]?\d[\d.,]*([eEdD][+\-\u2212]?\d+)?\s?[^\d\s,;|]{0,4}")
 _CONDITION = re.compile(r"temp|pulse|°|deg ?c|\d ?[CK]\b", re.IGNORECASE)
@@ -39,6 +41,8 @@ def read_delimited(source: Source) -> Table:
     head = [line.decode(errors="replace").rstrip("\n") for line in raw]
     layout = _find_layout(source, head)
     titles, width = layout.titles, len(layout.row)
+    if head[layout.first_row].count('"') % 2:  # A quoted cell goes on in the next line.
+        width = max(width, len(titles))
     if any(titles[width:]) or any(layout.row[len(titles) :]):
         raise source.error(
             layout.first_row + 1,
@@ -64,10 +68,12 @@ def read_delimited(source: Source) -> Table:
 def _read(cells: Cells, index: int, unit: str | None, written: str) -> NDArray[Any]:
     if unit:
         return cells.numbers(index, unit, written)
-    try:
-        return cells.numbers(index)
-    except FileFormatError:
-        return cells.text(index)
+    with suppress(FileFormatError):
+        numbers = cells.numbers(index)
+        # Words such as "none" and "overflow" stand for numbers only among numbers.
+        if np.isfinite(numbers).any() or cells.columns[index].null_count == len(numbers):
+            return numbers
+    return cells.text(index)
 
 
 def _warn(source: Source, title: list[str], last_line: int) -> None:
@@ -118,17 +124,22 @@ def _count_numbers(fields: list[str]) -> int:
 def _is_units(fields: list[str]) -> bool:
     units = ("V", "A", "s", "degC")
     bare = [field.strip("()[]") for field in fields[:MAX_COLUMNS]]
-    return sum(any(is_unit(field, unit) for unit in units) for field in bare) >= 2
+    count = sum(any(is_unit(field, unit) for unit in units) for field in bare)
+    has_volts = any(is_unit(field, "V") for field in bare)
+    return count >= 2 and (has_volts or 2 * count > sum(map(bool, bare)))
+
+
+def _with_unit(title: str, field: str) -> str:
+    unit = field.strip("()[]- ")
+    return f"{title} ({unit})" if unit and unit != heading(title).unit else title
 
 
 def _find_layout(source: Source, head: list[str]) -> _Layout:
     """Choose the separator and header that name the most quantities, then the most numbers."""
     layouts = [layout for separator in _SEPARATORS for layout in _layouts(head, separator)]
     if not layouts:
-        raise source.error(
-            None,
-            f"found neither an MDM header nor rows of numbers in the first {len(head)} lines",
-        )
+        where = f" in its first {len(head)} lines" if len(head) == _HEAD_LINES else ""
+        raise source.error(None, f"the file has no MDM header and no rows of numbers{where}")
 
     def merit(layout: _Layout) -> tuple[int, bool, int]:
         known = {heading(title).name for title in layout.titles[:MAX_COLUMNS]} - {None}
@@ -145,7 +156,7 @@ def _find_layout(source: Source, head: list[str]) -> _Layout:
 
 def _layouts(head: list[str], separator: str) -> list[_Layout]:
     """List each place at which rows of numbers begin, with the header above it."""
-    layouts = []
+    layouts: list[_Layout] = []
     above: list[tuple[int, list[str]]] = []
     for index, line in enumerate(head):
         text = line.lstrip("#!%/") if line.startswith(COMMENTS) else line
@@ -159,6 +170,8 @@ def _layouts(head: list[str], separator: str) -> list[_Layout]:
         elif above or not layouts:
             layouts.append(_layout(separator, above, index, fields))
             above = []
+        elif index > layouts[-1].first_row + _ENOUGH_ROWS:
+            break
     return layouts
 
 
@@ -177,8 +190,7 @@ def _layout(
     header, titles = above[place]
     for index, fields in above[place + 1 :]:
         if len(fields) == len(titles) and _is_units(fields):
-            units = [field.strip("()[]") for field in fields]
-            titles = [f"{t} ({u})" if u else t for t, u in zip(titles, units, strict=True)]
+            titles = list(map(_with_unit, titles, fields))
         elif _is_units(fields) or (
             len(fields) == len(row) and any(map(str.isalnum, "".join(fields)))
         ):

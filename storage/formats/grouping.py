@@ -38,7 +38,7 @@ def assemble(
             if steady is not table[name]:
                 table[f"{name}_logged"], table[name] = table[name], steady
                 units[f"{name}_logged"] = unit_of(name) or ""
-        if any(name in table for name in others):
+        if keys and any(name in table for name in others):
             table["family"] = number_rows([table[name] for name in keys])
     return iv_data(table, drive=names.gate, units=units)
 

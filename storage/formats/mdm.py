@@ -188,14 +188,14 @@ def _input(words: list[str]) -> Signal:
     points: float | None = 1 if sweep in ("CON", "SYNC", "LSYNC") else None
     if place is not None and place < len(settings):
         points = quantity(settings[place], None)
-    level = quantity(settings[0], "V") if sweep == "CON" and settings else None
+    level = _level(settings[0]) if sweep == "CON" and settings else None
     return Signal(words[1], tuple(words[2:at][:2]), sweep, points or math.nan, level)
 
 
 class _Block(NamedTuple):
     levels: dict[str, float]
     names: bytes
-    rows: bytes
+    rows: memoryview
     line: int
     size: int
 
@@ -217,12 +217,16 @@ def _find_blocks(source: Source, position: int) -> list[_Block]:
             raise source.error(line, "expected BEGIN_DB, and a row of names that starts with #")
         levels = _levels(source, opening[1], line)
         line += opening[0].count(b"\n")
-        rows = content[opening.end() : end].rstrip(b" \t")
-        if rows and not rows.endswith(b"\n"):
-            raise source.error(line + rows.count(b"\n"), "END_DB must have a line of its own")
-        block = _Block(levels, opening[2], rows, line, rows.count(b"\n"))
+        stop = content.rfind(b"\n", 0, end) + 1
+        rows = np.frombuffer(content, np.uint8, stop - opening.end(), opening.end())
+        block = _Block(
+            levels, opening[2], rows.data, line, int(np.count_nonzero(rows == ord("\n")))
+        )
+        if content[stop:end].strip():
+            raise source.error(line + block.size, "END_DB must have a line of its own")
         first = blocks[0] if blocks else block
-        if block.names.split() != first.names.split() or levels.keys() != first.levels.keys():
+        same_names = block.names == first.names or block.names.split() == first.names.split()
+        if not same_names or levels.keys() != first.levels.keys():
             raise source.error(line - 1, "this block's variables differ from the first block's")
         blocks.append(block)
         line += block.size
@@ -236,11 +240,18 @@ def _levels(source: Source, text: bytes, line: int) -> dict[str, float]:
         if not words or words[0].startswith("!"):
             continue
         is_level = len(words) == 3 and words[0].upper() in ("ICCAP_VAR", "USER_VAR")
-        value = quantity(words[2].replace(",", "."), "V") if is_level else None
+        value = _level(words[2]) if is_level else None
         if value is None:
             raise source.error(number, f"expected ICCAP_VAR NAME NUMBER, not {quoted(row.strip())}")
         levels[words[1]] = value
     return levels
+
+
+def _level(word: str) -> float | None:
+    try:
+        return float(word.replace(",", "."))
+    except ValueError:
+        return quantity(word, "V")
 
 
 def _join_complex(columns: dict[str, NDArray[Any]]) -> None:

@@ -67,6 +67,7 @@ _CELSIUS = ("c", "oc", "celsius")
 _NUMBER = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eEdD][+-]?[0-9]+)?)\s*([^0-9]*)")
 _BRACKETED = re.compile(r"(.*)[(\[{]([^()\[\]{}]*)[)\]}]", re.DOTALL)
 _TRAILING = re.compile(r"(.*?)(?:\s+in\s+|[\s_/,]+)([^\s_/,]+(?:/[^\s_/,]+)?)")
+_WIDE_BRACKETS = str.maketrans("\uff08\uff09\uff3b\uff3d", "()[]")
 _LONGEST = 200
 
 
@@ -98,7 +99,7 @@ def model_name(label: str) -> str | None:
 
 def heading(title: str) -> Heading:
     """Split a title such as ``Id (mA)``, ``VDS [V]``, ``Id/mA`` or ``vd_V``."""
-    title = title.strip()
+    title = title.strip().translate(_WIDE_BRACKETS)
     if len(title) > _LONGEST:
         return Heading(title, None, "")
     if name := model_name(title):

@@ -77,7 +77,7 @@ def read_iv(
     if table.curves is not None:
         data.setdefault("curve", table.curves)
     stepped = [n for n, column in named.items() if column.stepped and n not in names]
-    if declared and "vbs" in data and np.ptp(data.get("vs", 0)) == 0:
+    if "vbs" in data and not np.diff(data.get("vs", [0])).any():
         stepped.append("vbs")
     units = {name: column.heading.unit for name, column in named.items() if not unit_of(name)}
     units |= {name: "V" for name in units if model_unit(name)}
@@ -87,7 +87,7 @@ def read_iv(
         )
     except ValueError as error:
         raise source.error(table.line, str(error)) from None
-    if gaps := np.count_nonzero(np.isnan(sum(result[name].values * 0 for name in names))):
+    if gaps := np.count_nonzero(np.any([np.isnan(data[name]) for name in names], axis=0)):
         source.warnings.append(f"{gaps} of {result.sizes['point']} points lack a reading")
     result.attrs.update(source=source.path, warnings=source.warnings)
     return result

@@ -84,7 +84,7 @@ def values(table: Table, name: str, column: Column) -> NDArray[Any]:
         raise table.source.error(
             table.line,
             f"the unit {quoted(written)} of {quoted(column.title)} does not convert to {unit}; "
-            f'if it is miswritten, use --column "{name}={column.heading.label} ({unit})"',
+            f'if it is miswritten, use --column "{name}={column.heading.label} (UNIT)"',
         )
     with np.errstate(over="ignore"):
         return column.read(unit, written if unit else "")

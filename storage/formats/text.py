@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 import reprlib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -102,5 +103,7 @@ def _as_text(source: Source) -> str:
         if encoding:
             raise source.error(line, f"broken {encoding}: truncated or damaged") from None
     # Digits are the same in every code page, and a unit that comes out wrong is refused.
-    source.warnings.append(f"line {line} is not UTF-8; the text was read as Windows-1252")
-    return content.decode("cp1252", errors="replace")
+    source.warnings.append(f"line {line} is not UTF-8; such bytes were read as Windows-1252")
+    legacy = {0xDC00 + b: bytes([b]).decode("cp1252", errors="replace") for b in range(128, 256)}
+    text = content.decode(errors="surrogateescape")
+    return re.sub("[\udc80-\udcff]", lambda stray: legacy[ord(stray[0])], text)
