@@ -118,7 +118,7 @@ class _Instant:
 
     def _temperature(self, rise: Array) -> Array:
         # An early pass may overshoot; `solve` refuses a result that still touches the ceiling.
-        return self.device.temperature(self.ambient, rise).clip(-273.0, HOTTEST)
+        return np.asarray(self.device.temperature(self.ambient, rise).clip(-273.0, HOTTEST))
 
     def _current(self, voltage: Array, temperature: Array) -> Array:
         free = np.asarray(self.device.current(self.train.gate, voltage, temperature), dtype=float)
