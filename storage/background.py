@@ -92,7 +92,11 @@ def serve() -> None:
     from .catalog import Catalog
 
     logging.basicConfig(format="%(message)s")
-    with closing(Catalog(Path(sys.argv[1]))) as catalog:
+    try:
+        catalog = Catalog(Path(sys.argv[1]))
+    except ValueError as error:
+        sys.exit(str(error))
+    with closing(catalog):
         message = _NEWS
         while True:
             try:

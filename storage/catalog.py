@@ -5,6 +5,7 @@ Importing this module imports the Tiled server, which takes seconds.
 
 import json
 import logging
+import re
 import secrets
 import shutil
 from pathlib import Path
@@ -25,6 +26,10 @@ logger = logging.getLogger(__name__)
 # Raise this when `ingest` writes runs differently, and catalogs are rebuilt as they are opened.
 _LAYOUT = 1
 
+# Tiled reads a path as a URI, a glob and a YAML template with no escaping, and would then use
+# another folder than the one meant.
+_MISREAD = re.compile(r"[#?*[\U00010000-\U0010ffff]|%[0-9a-fA-F]{2}|\$[\w{]")
+
 
 class EmbeddedTiled:
     """Tiled on SQLite and files in one folder, run in this process with no port open.
@@ -34,6 +39,11 @@ class EmbeddedTiled:
     """
 
     def __init__(self, folder: Path) -> None:
+        if found := _MISREAD.search(str(folder)):
+            raise ValueError(
+                f"Tiled cannot keep a catalog in {folder}, because the path has {found[0]!r}: "
+                "rename the folder; the journals are not affected"
+            )
         self.ledger = folder / "ingested"
         self._folder = folder
         self._config = folder / "tiled.yml"
