@@ -124,7 +124,7 @@ class _Instant:
         free = np.asarray(self.device.current(self.train.gate, voltage, temperature), dtype=float)
         if not np.isfinite(free).all():
             raise SimulationError(f"the current law of {self.device.name} is not finite here")
-        return free * self.untrapped
+        return np.asarray(free * self.untrapped)
 
     def load_line(self, voltage: Array) -> tuple[Array, Array, Array | float]:
         """Return voltage, current and output conductance, by bracketed Newton steps."""
