@@ -8,14 +8,13 @@ from contextlib import closing
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 from ophyd import Component
 from ophyd.status import StatusBase
-from ophyd.utils import LimitError
 
 from . import pages
 from .base import CancelledError, Clock, Instrument, Job, Readback, finished
-from .capabilities import Capabilities, Range
+from .capabilities import Capabilities
+from .rules import Rules
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
 
 Terminal = Literal["gate", "drain"]
@@ -55,19 +54,15 @@ class PulsedIVAnalyzer(Instrument):
         gate_off: float,
         clock: Clock | None = None,
     ) -> None:
-        if drive not in NAMES:
-            raise ValueError(f"drive is {drive!r}; it must be 'vgs' or 'ib'")
-        gate_range = capabilities.gate_voltage if drive == "vgs" else capabilities.gate_current
-        if gate_range is None:
-            raise ValueError(f"the {capabilities.model} cannot force a base current")
-        gate_range.check("gate_off", gate_off, GATE_UNITS[drive])
+        self._rules = Rules(capabilities, drive)
+        self.gate_range = self._rules.gate_range
+        self.gate_range.check("gate_off", gate_off, GATE_UNITS[drive])
         super().__init__(name=name, clock=clock)
         self.capabilities, self.drive, self.gate_off = capabilities, drive, float(gate_off)
-        self.gate_range = gate_range
         #: The bias measured at the end of the latest hold.
         self.held: Bias | None = None
         self._switching = threading.RLock()
-        self._on = False
+        self._on = self._streaming = False
         self._quiescent: tuple[float, float] | None = None
         self._since = 0.0
         self._hold_read: float | None = None
@@ -78,21 +73,13 @@ class PulsedIVAnalyzer(Instrument):
 
     @property
     def hints(self) -> dict[str, list[str]]:
-        """The drain current is what to plot."""
-        return {"fields": [NAMES[self.drive][2]]}
+        """The drain current is what to plot, once a run has a stream of curves."""
+        # Hints go into every descriptor, and live plots fail on a baseline that lacks the field.
+        return {"fields": [NAMES[self.drive][2]] if self._streaming else []}
 
     def check_value(self, value: Family | Curve | Hold | None) -> None:
         """Refuse any level, timing or limit that is out of range, naming value, unit and range."""
-        if isinstance(value, Curve):
-            self._check_levels([value.gate], [])
-            self._check_family(value.settings)
-        elif isinstance(value, Family):
-            self._check_family(value)
-        elif isinstance(value, Hold):
-            self._check_hold(value.quiescent, value.seconds)
-            self._check_limits(value)
-        elif value is not None:
-            raise LimitError(f"{self.name} cannot be set to {value!r}: bias it through a plan")
+        self._rules.check(value)
 
     def duration(self, family: Family) -> float:
         """Estimate the seconds that a family takes, with its hold, if no limit ends a curve."""
@@ -129,6 +116,7 @@ class PulsedIVAnalyzer(Instrument):
 
     def describe_collect(self) -> dict[str, dict[str, Any]]:
         """Describe the rows of a curve, for a stream that the plan declares."""
+        self._streaming = True
         return pages.data_keys(self.drive, self.capabilities.model)
 
     def uncollected(self) -> dict[str, list[Any]]:
@@ -159,6 +147,7 @@ class PulsedIVAnalyzer(Instrument):
 
     def unstage(self) -> Any:
         """Switch off."""
+        self._streaming = False
         try:
             self.switch_off()
         finally:
@@ -177,50 +166,6 @@ class PulsedIVAnalyzer(Instrument):
         if family.quiescent is None:
             return family.dwell + family.averages * self.capabilities.reading_time
         return family.averages * (family.pulse_length + family.separation)
-
-    def _check_family(self, family: Family) -> None:
-        can = self.capabilities
-        if not family.points:
-            raise LimitError("a family needs at least one gate level and one drain level")
-        self._check_levels(family.gate, family.drain)
-        self._check_limits(family)
-        can.averages.check("averages", family.averages)
-        if not isinstance(family.averages, int | np.integer):
-            raise LimitError(f"averages is {family.averages}; it must be an integer")
-        if family.quiescent is None:
-            can.sweep_rate.check("sweep_rate", family.sweep_rate, "V/s")
-        else:
-            self._check_hold(family.quiescent, family.hold)
-            can.pulse_length.check("pulse_length", family.pulse_length, "s")
-            can.separation.check("separation", family.separation, "s")
-
-    def _check_levels(self, gates: Any, drains: Any, prefix: str = "") -> None:
-        gate, drain, _ = NAMES[self.drive]
-        for level in gates:
-            self.gate_range.check(prefix + gate, level, GATE_UNITS[self.drive])
-        for level in drains:
-            self.capabilities.drain_voltage.check(prefix + drain, level, "V")
-
-    def _check_hold(self, quiescent: tuple[float, float], seconds: float) -> None:
-        self._check_levels(quiescent[:1], quiescent[1:], "quiescent ")
-        Range(0, 86400).check("hold", seconds, "s")
-
-    def _check_limits(self, limits: Family | Hold) -> None:
-        if limits.current_limit is not None:
-            allowed = Range(1e-9, self.capabilities.max_current)
-            allowed.check("current_limit", limits.current_limit, "A")
-        if limits.power_limit is not None:
-            Range(1e-9, math.inf).check("power_limit", limits.power_limit, "W")
-
-    def _first_trip(
-        self, limits: Family | Hold, drain: Any, current: Any
-    ) -> tuple[int, str] | None:
-        """Return the index and flag of the first point beyond a limit, if there is one."""
-        over = np.abs(current) > (limits.current_limit or self.capabilities.max_current)
-        hot = np.abs(np.multiply(drain, current)) > (limits.power_limit or math.inf)
-        for index in np.flatnonzero(over | hot)[:1]:
-            return int(index), "current_limit" if over[index] else "power_limit"
-        return None
 
     def _start_guarded(self, work: Callable[[Job], None]) -> Job:
         def guarded(job: Job) -> None:
@@ -260,7 +205,7 @@ class PulsedIVAnalyzer(Instrument):
         with closing(self._sweep(curve, job.cancel)) as sweep:
             for points in sweep:
                 job.proceed()  # These points may have been taken while the bias was falling.
-                if trip := self._first_trip(family, points.drain, points.current):
+                if trip := self._rules.first_trip(family, points.drain, points.current):
                     points = points.first(trip[0] + 1)
                     points.status[-1] = trip[1]
                     parts.append(points)
@@ -280,7 +225,7 @@ class PulsedIVAnalyzer(Instrument):
             and self._hold_read is not None
             and self._hold_read >= hold.seconds
         ):
-            self._require_within(hold, self.held)
+            self._rules.require_within(hold, self.held)
             return
         # In slices, because heating can carry a bias beyond a limit during the hold.
         while (left := hold.seconds - (self._now() - self._since)) > 1e-6:
@@ -294,17 +239,8 @@ class PulsedIVAnalyzer(Instrument):
 
     def _checked_bias(self, hold: Hold) -> Bias:
         bias = self._read_bias()
-        self._require_within(hold, bias)
+        self._rules.require_within(hold, bias)
         return bias
-
-    def _require_within(self, hold: Hold, bias: Bias) -> None:
-        if trip := self._first_trip(hold, [bias.drain], [bias.current]):
-            amperes = hold.current_limit or self.capabilities.max_current
-            limit = f"{amperes:g} A" if trip[1] == "current_limit" else f"{hold.power_limit:g} W"
-            raise LimitError(
-                f"the quiescent point {hold.quiescent} draws {bias.current:.4g} A and "
-                f"{bias.power:.4g} W, beyond the {trip[1]} of {limit}"
-            )
 
     def _apply(self, quiescent: tuple[float, float] | None, job: Job) -> None:
         """Go to a bias, or with None to rest: outputs on, gate at its safe level, drain at 0 V."""

@@ -127,7 +127,7 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
         after = before.copy()
         response = self._respond(after, family, gate, drains, ohms, family.averages)
         points = self._read(response, gate, ohms, family)
-        if trip := self._first_trip(family, points.drain, points.current):
+        if trip := self._rules.first_trip(family, points.drain, points.current):
             # The points beyond the limit never happen, so they must not heat the transistor.
             count = trip[0] + 1
             points, after = points.first(count), before.copy()

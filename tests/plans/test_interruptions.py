@@ -45,7 +45,7 @@ def each_pause(engine, docs, make_plan):
 
 def test_resume_from_any_message_gives_each_point_once_after_a_full_hold(engine, docs):
     def plan(bench):
-        return temperature_sweep(bench.chuck, [26], lambda: pulsed(bench, hold=50))
+        return temperature_sweep(bench.chuck, [26], lambda: pulsed(bench, hold=0.5))
 
     for bench in each_pause(engine, docs, plan):
         (data,) = engine.resume().plan_result
@@ -57,8 +57,8 @@ def test_resume_from_any_message_gives_each_point_once_after_a_full_hold(engine,
         assert data["id"].values.tolist() == rows["id"]
         assert docs.stream("baseline")["seq_num"] == [1, 2]
         assert docs.named("stop")[0]["num_events"] == {"baseline": 2, "primary": 4}
-        on, off = [pair for pair in itertools.pairwise(bench.history) if pair[0].gate][-1]
-        assert off.seconds - on.seconds > 50
+        on, off = [pair for pair in itertools.pairwise(bench.history) if pair[0].drain][-1]
+        assert off.seconds - on.seconds > 0.5
         assert is_off(bench)
 
 

@@ -224,3 +224,10 @@ def test_a_captured_pulse_has_its_length_and_droops_to_the_analyzers_reading(eng
     start, end = np.interp([1e-5, 0.995e-3], time, current)
     assert end == pytest.approx(engine(plan).plan_result["id"].values[0], rel=0.01)
     assert start > 1.05 * end
+
+
+def test_hints_name_only_fields_that_their_stream_has(engine, docs, bench):
+    for _ in range(2):
+        engine(examples(bench)["static_iv"]())
+    hinted = [(doc["name"], doc["hints"]["analyzer"]["fields"]) for doc in docs.named("descriptor")]
+    assert hinted == [("baseline", []), ("primary", ["id"])] * 2

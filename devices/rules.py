@@ -1,0 +1,87 @@
+"""The checks that an analyzer makes on settings before an output, and on readings after."""
+
+import math
+from typing import Any
+
+import numpy as np
+from ophyd.utils import LimitError
+
+from .capabilities import Capabilities, Range
+from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold
+
+
+class Rules:
+    """An analyzer's capabilities, applied to one kind of drive."""
+
+    def __init__(self, capabilities: Capabilities, drive: str) -> None:
+        if drive not in NAMES:
+            raise ValueError(f"drive is {drive!r}; it must be 'vgs' or 'ib'")
+        gate_range = capabilities.gate_voltage if drive == "vgs" else capabilities.gate_current
+        if gate_range is None:
+            raise ValueError(f"the {capabilities.model} cannot force a base current")
+        self.capabilities, self.drive, self.gate_range = capabilities, drive, gate_range
+
+    def check(self, value: Family | Curve | Hold | None) -> None:
+        """Raise a ``LimitError`` for the first setting that is out of range."""
+        if isinstance(value, Curve):
+            self._check_levels([value.gate], [])
+            self._check_family(value.settings)
+        elif isinstance(value, Family):
+            self._check_family(value)
+        elif isinstance(value, Hold):
+            self._check_hold(value.quiescent, value.seconds)
+            self._check_limits(value)
+        elif value is not None:
+            raise LimitError(f"an analyzer cannot be set to {value!r}: bias it through a plan")
+
+    def _check_family(self, family: Family) -> None:
+        can = self.capabilities
+        if not family.points:
+            raise LimitError("a family needs at least one gate level and one drain level")
+        self._check_levels(family.gate, family.drain)
+        self._check_limits(family)
+        can.averages.check("averages", family.averages)
+        if not isinstance(family.averages, int | np.integer):
+            raise LimitError(f"averages is {family.averages}; it must be an integer")
+        if family.quiescent is None:
+            can.sweep_rate.check("sweep_rate", family.sweep_rate, "V/s")
+        else:
+            self._check_hold(family.quiescent, family.hold)
+            can.pulse_length.check("pulse_length", family.pulse_length, "s")
+            can.separation.check("separation", family.separation, "s")
+
+    def _check_levels(self, gates: Any, drains: Any, prefix: str = "") -> None:
+        gate, drain, _ = NAMES[self.drive]
+        for level in gates:
+            self.gate_range.check(prefix + gate, level, GATE_UNITS[self.drive])
+        for level in drains:
+            self.capabilities.drain_voltage.check(prefix + drain, level, "V")
+
+    def _check_hold(self, quiescent: tuple[float, float], seconds: float) -> None:
+        self._check_levels(quiescent[:1], quiescent[1:], "quiescent ")
+        Range(0, 86400).check("hold", seconds, "s")
+
+    def _check_limits(self, limits: Family | Hold) -> None:
+        if limits.current_limit is not None:
+            allowed = Range(1e-9, self.capabilities.max_current)
+            allowed.check("current_limit", limits.current_limit, "A")
+        if limits.power_limit is not None:
+            Range(1e-9, math.inf).check("power_limit", limits.power_limit, "W")
+
+    def first_trip(self, limits: Family | Hold, drain: Any, current: Any) -> tuple[int, str] | None:
+        """Return the index and flag of the first point beyond a limit, if there is one."""
+        over = np.abs(current) > (limits.current_limit or self.capabilities.max_current)
+        hot = np.abs(np.multiply(drain, current)) > (limits.power_limit or math.inf)
+        for index in np.flatnonzero(over | hot)[:1]:
+            return int(index), "current_limit" if over[index] else "power_limit"
+        return None
+
+    def require_within(self, hold: Hold, bias: Bias) -> None:
+        """Raise an error if a measured quiescent bias is beyond a limit."""
+        if trip := self.first_trip(hold, [bias.drain], [bias.current]):
+            amperes = hold.current_limit or self.capabilities.max_current
+            limit = f"{amperes:g} A" if trip[1] == "current_limit" else f"{hold.power_limit:g} W"
+            raise LimitError(
+                f"the quiescent point {hold.quiescent} draws {bias.current:.4g} A and "
+                f"{bias.power:.4g} W, beyond the {trip[1]} of {limit}"
+            )
