@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from .data import Floats, iv_data
@@ -175,11 +176,13 @@ def from_study(
         power = laws.quiescent_power(temperature, *(quiescent or (0.0, 0.0)))
     current, sigma = laws.predict(temperature, power)
     if isinstance(rth, ThermalResistance):
-        other = TemperatureLaws(grid, fitted, replace(rth, rth=value + rth_sigma), order, 0.0)
+        other = TemperatureLaws(
+            grid, fitted, replace(rth, rth=value + rth_sigma), order, study.chuck_sigma
+        )
         sigma = np.hypot(sigma, other.predict(temperature, power)[0] - current)
     if order is not None:
         # A polynomial cannot see its own truncation error; a law of another form shows it.
-        rival = TemperatureLaws(grid, fitted, rth, None, 0.0)
+        rival = TemperatureLaws(grid, fitted, rth, None, study.chuck_sigma)
         sigma = np.hypot(sigma, rival.predict(temperature, power)[0] - current)
     if smooth:
         current = _smoothed(grid, current, sigma)
@@ -192,7 +195,7 @@ def from_study(
     if lost := int((~kept).sum()):
         warnings.append(f"{lost} bias points were measured at too few ambients and are left out")
     if study.trap_evidence:
-        warnings.append(f"{study.trap_evidence}: a thermal correction cannot remove them")
+        warnings += [study.trap_evidence, "a thermal correction cannot remove the effect of traps"]
     names = grid.families[0].names
     columns = {
         names.gate: grid.gate[kept],
@@ -239,8 +242,6 @@ def _static_grid(study: Study, order: int | None, shift: xr.Dataset | None) -> t
 
 def _smoothed(grid: Grid, current: Floats, sigma: Floats) -> Floats:
     """Smooth the ratio of corrected to measured current, which has ripple but no sharp knee."""
-    from scipy.interpolate import make_smoothing_spline  # slow to import, and seldom needed
-
     result = current.copy()
     for columns in grid.curves():
         columns = columns[np.abs(current[columns]) > 5 * sigma[columns]]
@@ -248,6 +249,8 @@ def _smoothed(grid: Grid, current: Floats, sigma: Floats) -> Floats:
         if len(columns) >= 5 and whole.any():
             base, voltage = grid.current[whole][:, columns].mean(axis=0), grid.voltage[columns]
             weight = (base / sigma[columns]) ** 2
-            ratio = make_smoothing_spline(voltage, current[columns] / base, weight / weight.mean())
+            ratio = scipy.interpolate.make_smoothing_spline(
+                voltage, current[columns] / base, weight / weight.mean()
+            )
             result[columns] = base * ratio(voltage)
     return result

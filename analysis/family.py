@@ -37,6 +37,7 @@ class Family:
     gate_q: float
     drain_q: float
     power_q: float
+    power_q_sigma: float  # from the scatter of its readings; NaN where there is only one
     body: float
     excluded: int
 
@@ -146,6 +147,8 @@ def _family(names: Terminals, columns: dict[str, Floats], good: np.ndarray) -> F
 
     drain_q = level(f"{names.drain}_q")
     power_q = 0.0 if drain_q == 0 else drain_q * level(f"{names.current}_q")
+    readings = np.unique(columns[f"{names.current}_q"])
+    scatter = np.std(readings, ddof=1) / len(readings) ** 0.5 if len(readings) > 2 else math.nan
     return Family(
         names=names,
         number=int(columns["family"][0]),
@@ -156,6 +159,7 @@ def _family(names: Terminals, columns: dict[str, Floats], good: np.ndarray) -> F
         gate_q=level(f"{names.gate}_q"),
         drain_q=drain_q,
         power_q=power_q if math.isnan(level("power_q")) else level("power_q"),
+        power_q_sigma=abs(drain_q) * float(scatter),
         body=level("vbs"),
         excluded=int((~good).sum()),
     )

@@ -11,7 +11,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from .data import Floats
 from .heat import Readings, channel_temperature, heating
@@ -78,12 +78,30 @@ class Fit:
         self._x = np.log(self.temperature / data.ambient.mean())
         self._design, self._prior = self._columns()
 
-        self._solve(1 / noise)
+        self._solve(1 / noise, np.empty((len(own), 0)))
         # A reading's noise also enters its own power, and so its temperature. Without this factor
         # an endless Rth would fit any static data perfectly.
         feedback = 1 - self.slope * steepness * self.rth * own
-        self._solve(1 / (noise * np.maximum(np.abs(feedback), 0.2)))
+        self._solve(1 / (noise * np.maximum(np.abs(feedback), 0.2)), self._offsets())
         self.cost = float(self.residuals @ self.residuals)
+
+    def _offsets(self) -> Floats:
+        """Return the kelvin by which one sigma of each shared error moves each row.
+
+        The first columns are the chuck's settings, and the others the quiescent powers.
+        """
+        data = self.data
+        if self.network.rth is None:
+            return np.empty((len(data.time), 0))
+        left = np.exp(-data.time[:, None] / np.array(self.network.taus or (1e9,)))
+        quiescent = self.rth * data.power_q_sigma * (left @ np.array(self.network.shares or (1.0,)))
+        heated = np.unique(data.series[data.power_q_sigma > 0])
+        return np.hstack(
+            [
+                (data.setting[:, None] == np.unique(data.setting)) * data.chuck_sigma,
+                (data.series[:, None] == heated) * quiescent[:, None],
+            ]
+        )
 
     def _columns(self) -> tuple[Floats, Floats]:
         data, x = self.data, self._x.T
@@ -94,17 +112,31 @@ class Fit:
                 decay = np.exp(-data.time / tau) * (data.bias == bias)
                 columns.append(np.broadcast_to(decay, x.shape))
                 prior.append(_TRAP_PRIOR)
-        return np.asarray(np.stack(columns, axis=-1)), np.array(prior)
+        return np.stack(columns, axis=-1, dtype=np.float64), np.array(prior)
 
-    def _solve(self, weight: Floats) -> None:
+    def _solve(self, weight: Floats, offsets: Floats) -> None:
+        """Solve for every point's coefficients, and for the errors that whole rows share."""
         self.weight = weight
         design = self._design * weight.T[..., None]
-        target = (self._target * weight).T[..., None]
-        self._normal = design.transpose(0, 2, 1) @ design + np.diag(self._prior**-2)
-        solved = np.linalg.solve(self._normal, design.transpose(0, 2, 1) @ target)
+        across, target = design.transpose(0, 2, 1), (self._target * weight).T
+        self._normal = across @ design + np.diag(self._prior**-2)
+        solved = np.linalg.solve(self._normal, across @ target[..., None])
+        self.misfit = target - (design @ solved)[..., 0]
+        errors = np.zeros(offsets.shape[1])
+        if len(errors):
+            # The errors are a fraction of a kelvin, so they act through the slopes found before.
+            push = (weight * self.slope).T
+            coupling = (across * push[:, None, :]) @ offsets
+            absorbed = np.linalg.solve(self._normal, coupling)
+            normal = (offsets.T * (push**2).sum(axis=0)) @ offsets + np.eye(len(errors))
+            normal -= np.tensordot(coupling, absorbed, axes=([0, 1], [0, 1]))
+            errors = np.linalg.solve(normal, (push * self.misfit).sum(axis=0) @ offsets)
+            solved = solved - (absorbed @ errors)[..., None]
+            self.misfit = target - (design @ solved)[..., 0] - push * (offsets @ errors)
         self.coefficients = solved[..., 0]
-        self.misfit = (target - design @ solved)[..., 0]
-        self.residuals = np.hstack([self.misfit, self.coefficients / self._prior]).ravel()
+        by_point = np.hstack([self.misfit, self.coefficients / self._prior])
+        self.residuals = np.append(by_point, errors)
+        self._shared = len(errors)
         c, x = self.coefficients.T, self._x
         #: d ln I / dT at every reading.
         self.slope = np.zeros_like(x)
@@ -115,7 +147,7 @@ class Fit:
     def trap_amplitudes(self) -> Floats:
         """Each trap's step in ln I, as (points, traps, quiescent points)."""
         amplitudes = self.coefficients[:, 4 if self.heated else 1 :]
-        return amplitudes.reshape(len(amplitudes), len(self.network.traps), -1)
+        return np.asarray(amplitudes.reshape(len(amplitudes), len(self.network.traps), -1))
 
     @cached_property
     def freedom(self) -> float:
@@ -147,18 +179,22 @@ class Fit:
         effect = float(((self.weight * self.slope * rise) ** 2).sum())
         return math.sqrt(max(alike - chance, 0.0) / effect) if effect else math.inf
 
-    def at_bound(self, place: int) -> bool:
-        """Whether an entry of the packed network ran into a limit instead of finding an optimum."""
-        value = self.network.pack()[place]
-        return any(abs(value - bound[place]) < 0.01 for bound in self._bounds())
+    def rth_uncertainty(self, *, chuck: bool = True) -> float:
+        """Return Rth's relative uncertainty; infinite where it ran into a limit of the search."""
+        place = -1 if self.network.exponent is None else -2
+        if any(abs(self.network.pack()[place] - bound[place]) < 0.01 for bound in self._bounds()):
+            return math.inf
+        # Whatever the model leaves unexplained beyond noise could as well have been taken for heat.
+        return math.hypot(math.sqrt(self.covariance(chuck=chuck)[place, place]), self.misfit_share)
 
+    @cached_property
     def _jacobian(self) -> Floats:
-        """Return derivatives of the residuals by the packed network."""
+        """The derivatives of the residuals by the packed network."""
         vector = self.network.pack()
         steps = 1e-5 * np.eye(len(vector))
         return np.array([(self._at(vector + h).residuals - self.residuals) / 1e-5 for h in steps]).T
 
-    def refined(self) -> "Fit":
+    def refined(self, *, roughly: bool = False) -> "Fit":
         """Descend to the nearest minimum within plausible bounds."""
         low, high = self._bounds()
         if not len(low):
@@ -169,14 +205,14 @@ class Fit:
         def residuals(offset: Floats) -> Floats:
             return self._at(start + offset).residuals
 
-        found = least_squares(
+        found = scipy.optimize.least_squares(
             residuals,
             np.full(len(start), 0.5),
             bounds=(low - start, high - start),
             diff_step=[1e-5] * len(start),
             # A tenth of one reading's share of the cost moves no answer.
-            ftol=0.1 / int(self.used.sum()),
-            max_nfev=25,
+            ftol=3e-3 if roughly else 0.1 / int(self.used.sum()),
+            max_nfev=12 if roughly else 25,
         )
         return self._at(start + found.x)
 
@@ -184,32 +220,22 @@ class Fit:
         """Return the fit of a network with some fields replaced."""
         return Fit(self.data, replace(self.network, **values), heated=self.heated)
 
-    def covariance(self, chuck_sigma: float = 0.0) -> Floats:
-        """Return the packed network's covariance from noise, misfit, chuck and quiescent power."""
-        jacobian, data = self._jacobian(), self.data
-        count, points = jacobian.shape[1], len(self.misfit)
-        inverse = np.linalg.inv(jacobian.T @ jacobian + 1e-6 * np.eye(count))
-        covariance: Floats = inverse * min(self.variance, 1e12)
+    def covariance(self, *, chuck: bool = True) -> Floats:
+        """Return the packed network's covariance from noise, misfit, quiescent power and chuck."""
+        jacobian, points = self._jacobian, len(self.misfit)
+        count, split = jacobian.shape[1], len(jacobian) - self._shared
+        influence = jacobian @ np.linalg.inv(jacobian.T @ jacobian + 1e-6 * np.eye(count))
+        own, shared = influence[:split], influence[split:]
+        covariance = own.T @ own * min(self.variance, 1e12) + 1e-18 * np.eye(count)
         # The scatter between bias points stays honest where the weights or the model are off.
-        blocks = jacobian.reshape(points, -1, count)
-        pulls = np.einsum("prk,pr->pk", blocks, self.residuals.reshape(points, -1)) @ inverse
-        growth = np.sqrt(np.maximum((pulls**2).sum(axis=0) / np.diag(covariance), 1.0))
-        covariance = covariance * np.outer(growth, growth)
-
-        rows = len(data.time)
-        per_kelvin = np.einsum("prk,rp->rk", blocks[:, :rows], self.weight * self.slope) @ inverse
-        left = np.exp(-data.time[:, None] / np.array(self.network.taus or (1e9,)))
-        memory = left @ np.array(self.network.shares or (1.0,))
-        for label, kelvin in (
-            (data.setting, np.full(rows, chuck_sigma)),
-            (data.series, self.rth * data.power_q_sigma * memory),
-        ):
-            shifts = np.zeros((rows, count))
-            np.add.at(
-                shifts, np.unique(label, return_inverse=True)[1], per_kelvin * kelvin[:, None]
-            )
-            covariance += shifts.T @ shifts
-        return np.asarray(covariance)
+        pulls = (own * self.residuals[:split, None]).reshape(points, -1, count).sum(axis=1)
+        scatter = ((pulls - pulls.mean(axis=0)) ** 2).sum(axis=0)
+        growth = np.sqrt(np.maximum(scatter / np.diag(covariance), 1.0))
+        if not chuck:
+            shared = shared[len(np.unique(self.data.setting)) :]
+        # What nothing in the data moves has no influence above, yet is quite unknown.
+        blind = np.diag(np.where((jacobian**2).sum(axis=0) < 1e-4, 1e4, 0.0))
+        return np.asarray(covariance * np.outer(growth, growth) + shared.T @ shared + blind)
 
     def _at(self, vector: Floats) -> "Fit":
         return Fit(self.data, self.network.unpack(vector), heated=self.heated)

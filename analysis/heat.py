@@ -5,8 +5,9 @@ so a series of pulse lengths measures the power through the pulse. Feeding that 
 network includes the electrothermal feedback without any equation for the transistor.
 """
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,14 +43,22 @@ class Readings:
     current: Floats
     sigma: Floats
     resistance: Floats
+    chuck_sigma: float = 0.0
 
     @property
     def times(self) -> Floats:
         """The distinct pulse lengths, ascending."""
         return np.unique(self.time[np.isfinite(self.time) & (self.time > 0)])
 
+    def thinned(self, count: int) -> "Readings":
+        """Return at most `count` bias points, spread evenly over the range of power."""
+        by_power = np.argsort(np.nanmean(self.voltage * self.current, axis=0))[::-1]
+        kept = np.sort(by_power[:: math.ceil(len(by_power) / count)])
+        names = ("curve", "voltage", "current", "sigma", "resistance")
+        return replace(self, **{name: getattr(self, name)[..., kept] for name in names})
 
-def readings(families: Sequence[Family]) -> Readings:
+
+def readings(families: Sequence[Family], chuck_sigma: float = 0.0) -> Readings:
     """Lay families out for the heat equation, keeping the bias points that carry a clear signal."""
     keys = list(zip(ambients(families), biases(families), strict=True))
     time = np.array([np.inf if family.static else family.pulse_length for family in families])
@@ -69,6 +78,8 @@ def readings(families: Sequence[Family]) -> Readings:
             "measure them on one grid, with more averages"
         )
     drain_q = np.nan_to_num([family.drain_q for family in families])
+    scatter = np.array([family.power_q_sigma for family in families])
+    one_reading = np.abs(drain_q) * np.median(grid.sigma, axis=1)
     return Readings(
         families=grid.families,
         curve=grid.curve[clear],
@@ -77,7 +88,7 @@ def readings(families: Sequence[Family]) -> Readings:
         # An unknown ambient serves only where all rows share it, and then it cancels.
         ambient=np.nan_to_num([family.temperature for family in families], nan=25.0) + KELVIN,
         power_q=np.nan_to_num([family.power_q for family in families]),
-        power_q_sigma=np.abs(drain_q) * np.median(grid.sigma, axis=1),
+        power_q_sigma=np.where(np.isnan(scatter), one_reading, scatter),
         setting=setting,
         bias=bias,
         series=np.cumsum(np.r_[0, (np.diff(setting) != 0) | (np.diff(bias) != 0)]),
@@ -85,6 +96,7 @@ def readings(families: Sequence[Family]) -> Readings:
         current=current[:, clear],
         sigma=grid.sigma[:, clear],
         resistance=grid.resistance[:, clear],
+        chuck_sigma=chuck_sigma,
     )
 
 

@@ -96,17 +96,17 @@ def from_study(study: Study, floor: float | None = None) -> Processes:
     early, settled = _heat_sizes(fit)
     sizes = [("thermal", share * early, share * settled) for share in network.shares]
     sizes += [("trap", size, size) for size in trap_sizes(fit).max(axis=1)] if network.traps else []
-    covariance = fit.covariance() if sizes else np.empty(0)
+    covariance = study.timed.covariance() if sizes else np.empty(0)
+    resolved = [resolve(study.timed, covariance, place) for place in range(len(sizes))]
     found = []
-    for place, (kind, first, size) in enumerate(sizes):
-        tau, sigma, bound = resolve(fit, covariance, place)
+    for (kind, first, size), (tau, sigma, bound) in zip(sizes, resolved, strict=True):
         longest = -tau * math.log1p(-floor / first) if first > floor else math.inf
         unknown = bound == "below" and first > floor
         found.append(Process(kind, tau, sigma, bound, float(size), None if unknown else longest))
     found.sort(key=lambda process: process.tau)
 
     # Heat and traps push the current either way, so their sizes are added as the worst case.
-    taus = np.array([resolve(fit, covariance, place)[0] for place in range(len(sizes))])
+    taus = np.array([tau for tau, _, _ in resolved])
     spoiled = -np.expm1(-_STEPS[:, None] / taus) @ np.array([first for _, first, _ in sizes])
     clean = _STEPS[(spoiled <= floor) & (0.99 * times[0] <= _STEPS) & (1.01 * times[-1] >= _STEPS)]
     length = float(clean.max()) if len(clean) else None
@@ -150,12 +150,12 @@ def _settling(found: list[Process], left: float) -> float | None:
 
 def _caveats(study: Study, found: list[Process], length: float | None) -> list[str]:
     times, notes = study.dynamics.data.times, []
-    if len(study.sweeps) < 2:
+    if len(study.sweeps) < 2 and (study.trap_evidence or not study.equal_pulses):
         notes.append(
             "with one quiescent point a trap that follows the power passes for heat; "
             "isolate_processes adds a second"
         )
-    elif not study.equal_sweeps:
+    elif len(study.sweeps) > 1 and not study.equal_sweeps:
         notes.append("the quiescent points differ in power, so there is no curve B to confirm this")
     if not study.settled:
         notes.append(f"without static curves, nothing slower than {quantity(times[-1], 's')} shows")

@@ -1,7 +1,7 @@
 """Current against channel temperature at every bias point, fitted to static families."""
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from .data import Floats
 from .family import ambients
@@ -14,6 +14,7 @@ from .results import InsufficientDataError
 # noise, and for I over its own size where it is not.
 _CLEAR_PRIOR = np.array([1e4, 1e3, 1.0, 1.0])
 _FAINT_PRIOR = np.array([1e4, 1.0, 0.1, 0.1])
+_USUAL_EXPONENT = 2.0  # of current against absolute temperature, in magnitude
 _FAR = 10.0  # K beyond the measured channel temperatures that counts as extrapolating
 
 
@@ -50,7 +51,9 @@ class TemperatureLaws:
         self._scale = np.where(self._log, sign, np.abs(current).max(axis=0) + sigma.max(axis=0))
         size = np.where(self._log & seen, np.abs(current), np.abs(self._scale))
         value = np.where(self._log, np.log(size), current / self._scale)
-        weight = np.where(seen, size / sigma, 0.0)
+        # A chuck error misplaces a reading in temperature, which acts like noise on its current.
+        drift = current * _USUAL_EXPONENT * chuck_sigma / (channel + KELVIN)
+        weight = np.where(seen, size / np.hypot(sigma, drift), 0.0)
         prior = np.where(self._log[:, None], _CLEAR_PRIOR, _FAINT_PRIOR)
         if order is not None:
             prior = np.full((len(sign), order + 1), 1e4)
@@ -60,9 +63,6 @@ class TemperatureLaws:
         self._covariance = np.linalg.inv(design.transpose(0, 2, 1) @ design + ridge)
         gain = self._covariance @ design.transpose(0, 2, 1) * weight.T[:, None, :]
         self._coefficients = np.einsum("pkf,fp->pk", gain, value)
-        # A chuck error misplaces a reading in temperature, which acts like noise on its current.
-        drift = self._law(channel + chuck_sigma) - self._law(channel)
-        self._covariance += np.einsum("pkf,fp,plf->pkl", gain, drift**2, gain)
 
     def predict(self, ambient: float, power: float) -> tuple[Floats, Floats]:
         """Return every point's current and its uncertainty with the channel heated by `power`."""
@@ -79,8 +79,6 @@ class TemperatureLaws:
         """Solve P = Vds Id(Vgs, Vds, Ta + Rth P) for a bias within the measured curves."""
         if drain == 0:
             return 0.0
-        from scipy.interpolate import Akima1DInterpolator  # slow to import, and seldom needed
-
         grid, curves = self._grid, self._grid.curves()
         gates = np.array([grid.gate[columns[0]] for columns in curves])
 
@@ -96,7 +94,9 @@ class TemperatureLaws:
                     "give the target as a power"
                 )
             if known.sum() > 1:
-                across = Akima1DInterpolator(gates[known], at[known], method="makima")
+                across = scipy.interpolate.Akima1DInterpolator(
+                    gates[known], at[known], method="makima"
+                )
                 return max(drain * float(across(gate)), 0.0) - power
             return max(drain * float(at[known][0]), 0.0) - power
 
@@ -104,7 +104,7 @@ class TemperatureLaws:
         low, step = 0.0, excess(0.0) / 4
         while step and low < 40 * step:
             if excess(low + step) <= 0:
-                return float(brentq(excess, low, low + step))
+                return float(scipy.optimize.brentq(excess, low, low + step))
             low += step
         if step:
             raise InsufficientDataError("the quiescent bias has no steady power: it runs away")

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from numpy.polynomial import polynomial
-from scipy.optimize import minimize_scalar
 
 from .data import Floats, Ints, group_rows
 from .family import shortest
@@ -120,7 +120,7 @@ def least(function: Callable[[float], float], low: float, high: float) -> float 
     best = int(np.argmin([function(x) for x in trials]))
     around = float(trials[max(best - 1, 0)]), float(trials[min(best + 1, len(trials) - 1)])
     span = high - low
-    found = minimize_scalar(
+    found = scipy.optimize.minimize_scalar(
         function, bounds=around, method="bounded", options={"xatol": 1e-6 * span}
     )
     return float(found.x) if low + 1e-4 * span < found.x < high - 1e-4 * span else None

@@ -116,7 +116,7 @@ def from_study(study: Study, method: str = "auto", *, compare: bool = True) -> T
     warnings += study.omissions(placed=True)
     exponent = exponent_sigma = reference = None
     if method == "pooled" and (exponent := study.pooled.network.exponent) is not None:
-        exponent_sigma = math.sqrt(study.pooled.covariance(study.chuck_sigma)[-1, -1])
+        exponent_sigma = math.sqrt(study.pooled.covariance()[-1, -1])
         reference = float(study.pooled.data.ambient.min()) - KELVIN
     return ThermalResistance(
         rth=chosen.rth,
@@ -142,7 +142,8 @@ def estimate(study: Study, method: str) -> Estimate:
     """Return one method's Rth, or say why the data cannot support it."""
     points: tuple[tuple[float, float], ...] = ()
     if method == "pooled":
-        rth, sigma = _pooled(study)
+        rth = study.pooled.rth
+        sigma = rth * study.pooled.rth_uncertainty()
     elif method == "static":
         rth, sigma = from_droop(study)
     else:
@@ -159,15 +160,6 @@ def estimate(study: Study, method: str) -> Estimate:
             "ambient"
         )
     return Estimate(method, rth, sigma, points)
-
-
-def _pooled(study: Study) -> tuple[float, float]:
-    fit = study.pooled
-    place = -1 if fit.network.exponent is None else -2
-    relative = math.sqrt(fit.covariance(study.chuck_sigma)[place, place])
-    # Whatever the model leaves unexplained beyond noise could as well have been taken for heat.
-    relative = math.hypot(relative, fit.misfit_share)
-    return fit.rth, fit.rth * (math.inf if fit.at_bound(place) else relative)
 
 
 def _both_matches(study: Study) -> list[Match]:
@@ -203,8 +195,8 @@ def _caveats(study: Study, method: str) -> list[str]:
     notes = [ASSUMPTION] if method == "static" else []
     if study.trap_evidence:
         modelled = method == "pooled" and study.pooled.network.traps
-        effect = "they are fitted, but Rth is less reliable" if modelled else "they pass for heat"
-        notes.append(f"{study.trap_evidence}: {effect}")
+        effect = "they are fitted, but may still bias it" if modelled else "they pass for heat"
+        notes += [study.trap_evidence, f"traps make Rth unreliable: {effect}"]
     elif method == "pooled" and study.pooled.misfit_share > 0.03:
         notes.append(
             f"heat leaves NDU {study.pooled.unexplained:.3f} unexplained, so traps or drift may "

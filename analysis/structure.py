@@ -11,6 +11,8 @@ from .heat import Readings
 
 MOST_PROCESSES = 6
 
+_SAMPLE = 25
+
 # An added process must be significant, and also large and distinct enough to be physical: any
 # model is slightly wrong, and quiet data would otherwise buy processes that only patch it.
 _LEAST_SHARE = 0.03
@@ -29,20 +31,19 @@ def identify(data: Readings, *, traps: bool = True, stages: int | None = None) -
     bias. A trap's effect is free at every point and quiescent bias, so a process counts as a trap
     only where that freedom is needed. `stages` fixes the number of thermal stages instead.
     """
+    # A sample of the bias points is enough to find the candidates; all of them then judge.
+    sample = data.thinned(_SAMPLE)
     best = Fit(data, Network(), heated=False)
-    current = best
-    for _ in range(MOST_PROCESSES):
-        if stages is not None and len(current.network.taus) == stages:
-            return current
-        grown = [fit.refined() for fit in _starts(current, traps=traps and stages is None)]
-        if stages is not None:
-            current = grown[0]
-            continue
-        sound = [fit for fit in grown if _physical(fit) and _score(fit) < _score(best)]
-        if not sound:
+    for _ in range(stages or MOST_PROCESSES):
+        starts = _starts(sample, best.network, traps=traps and not stages)
+        networks = [start.refined(roughly=True).network for start in starts]
+        grown = [Fit(data, network, heated=bool(network.taus)) for network in networks]
+        if not stages:
+            grown = [fit for fit in grown if _physical(fit) and _score(fit) < _score(best)]
+        if not grown:
             break
-        current = best = min(sound, key=_score)
-    return best if stages is None else current
+        best = min(grown, key=_score).refined()
+    return best
 
 
 def trap_sizes(fit: Fit) -> Floats:
@@ -52,9 +53,9 @@ def trap_sizes(fit: Fit) -> Floats:
     return sizes
 
 
-def _starts(fit: Fit, *, traps: bool) -> Iterator[Fit]:
+def _starts(data: Readings, network: Network, *, traps: bool) -> Iterator[Fit]:
     """Yield, for each possible number of traps, the best start with one more process."""
-    network, times = fit.network, fit.data.times
+    times = data.times
     known = [(tau, False) for tau in network.taus] + [(tau, True) for tau in network.traps]
     # What looked like heat may prove a trap once its neighbour is modelled, or the reverse.
     readings = [known]
@@ -70,23 +71,23 @@ def _starts(fit: Fit, *, traps: bool) -> Iterator[Fit]:
             if any(abs(math.log(tau / other)) < 0.4 for other, _ in others):
                 continue
             for kind in (False, True) if traps else (False,):
-                trial = _build(fit, [*others, (tau, kind)])
+                trial = _build(data, network, [*others, (tau, kind)])
                 slot = len(trial.network.traps)
                 if slot not in starts or trial.cost < starts[slot].cost:
                     starts[slot] = trial
     yield from (start for start in starts.values() if start.freedom >= start.used.shape[1])
 
 
-def _build(fit: Fit, processes: list[_Process]) -> Fit:
+def _build(data: Readings, old: Network, processes: list[_Process]) -> Fit:
     taus = tuple(tau for tau, trap in processes if not trap)
-    known = dict(zip(fit.network.taus, fit.network.shares, strict=True))
+    known = dict(zip(old.taus, old.shares, strict=True))
     shares = np.array([known.get(tau, 0.4) for tau in taus])
     network = Network(
         taus=taus,
         shares=tuple((shares / (shares.sum() or 1.0)).tolist()),
         traps=tuple(tau for tau, trap in processes if trap),
     )
-    return Fit(fit.data, network, heated=bool(taus))
+    return Fit(data, network, heated=bool(taus))
 
 
 def _score(fit: Fit) -> float:

@@ -1,6 +1,7 @@
 """The fits of one data set that several analyses share, each made once."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
@@ -112,18 +113,30 @@ class Study:
                 "Rth needs families that heat differently: pulses from a zero-power point, and "
                 "static curves or pulses from a dissipating point"
             )
-        data = readings(members)
+        data = readings(members, self.chuck_sigma)
         hottest = float(np.nanmax(data.voltage * data.current))
         starts = [replace(network, rth=rise / hottest) for rise in (1, 5, 20, 50, 100, 200, 400)]
         fit = min((Fit(data, start) for start in starts), key=lambda trial: trial.cost).refined()
         return self._with_exponent(fit)
+
+    @cached_property
+    def timed(self) -> Fit:
+        """The fit that knows the time constants best.
+
+        Other ambients pin down how the current depends on temperature, unless traps blur that.
+        """
+        if self.dynamics.heated and not self.dynamics.network.traps:
+            with suppress(InsufficientDataError):
+                if self.pooled.rth_uncertainty() < 0.1:
+                    return self.pooled
+        return self.dynamics
 
     def _with_exponent(self, fit: Fit) -> Fit:
         """Let Rth grow with temperature where the data shows clearly that it does."""
         if fit.network.traps:
             return fit
         bent = fit.changed(exponent=0.5).refined()
-        sigma = math.sqrt(bent.covariance(self.chuck_sigma)[-1, -1])
+        sigma = math.sqrt(bent.covariance()[-1, -1])
         clear = sigma < 0.4 and max(3 * sigma, 0.15) < (bent.network.exponent or 0.0) < 3
         return bent if clear and bent.cost < fit.cost else fit
 
@@ -145,13 +158,18 @@ class Study:
         return _equal_power(self.sweeps)
 
     @cached_property
+    def equal_pulses(self) -> list[tuple[Family, Family]]:
+        """Pairs of the shortest pulses, at one ambient, from quiescent points of equal power."""
+        here = group(shortest(self.powered), ambients)
+        return [(a[0], b[0]) for at in here for a, b in _equal_power(group(at, biases))]
+
+    @cached_property
     def trap_evidence(self) -> str | None:
         """What shows that traps matter in this data, or None where nothing does."""
         if self.sweeps and self.dynamics.network.traps:
             size = float(trap_sizes(self.dynamics).max())
             return f"the pulse-length series show traps of up to NDU {size:.3f}"
-        here = group(shortest(self.powered), ambients)
-        for (a, *_), (b, *_) in (pair for at in here for pair in _equal_power(group(at, biases))):
+        for a, b in self.equal_pulses:
             if (size := between(a, b)) > 2 * self.floor:
                 return (
                     f"pulses from {a.bias_label} and {b.bias_label}, both at "

@@ -1,12 +1,13 @@
 """NDU against pulse length (curves A and B), and the textbook time constant read from it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
-from .difference import between, of_currents
+from .difference import of_currents
 from .family import Family, group, lengths
 from .grid import align
 from .results import InsufficientDataError, Result, quantity
@@ -54,13 +55,12 @@ def length_curves(study: Study) -> LengthCurves:
     sweeps, curves = study.require_sweeps(), []
     for series in sweeps if study.settled else ():
         label = f"from {series[0].bias_label} against static"
-        curves.append(_curve("A", label, [(family, study.settled[0]) for family in series]))
+        curves.append(_curve("A", label, _by_length(series), lambda _: study.settled[0]))
     for one, two in study.equal_sweeps:
-        ours = {family.number for family in one}
-        alike = [same for same in group(one + two, lengths) if same[-1].number not in ours]
-        pairs = [(same[0], same[-1]) for same in alike if same[0].number in ours]
-        if pairs:
-            curves.append(_curve("B", f"{one[0].bias_label} against {two[0].bias_label}", pairs))
+        ours, theirs = _by_length(one), _by_length(two)
+        if shared := {length: family for length, family in ours.items() if length in theirs}:
+            label = f"{one[0].bias_label} against {two[0].bias_label}"
+            curves.append(_curve("B", label, shared, theirs.__getitem__))
     if not curves:
         raise InsufficientDataError(
             "NDU against pulse length needs static curves at the same ambient; run static_iv"
@@ -82,10 +82,11 @@ def ndu_threshold(total: float, *, rising: bool = False) -> float:
 def threshold_tau(study: Study) -> tuple[float, float]:
     """Return the pulse length at which curve A has fallen to its 1/e level, and its uncertainty."""
     series = min(study.require_sweeps(), key=lambda found: (found[0].power_q, -len(found)))
+    series = list(_by_length(series).values())
     if not study.settled:
         raise InsufficientDataError("the NDU threshold needs static curves at the same ambient")
     grid = align([study.settled[0], *series])
-    static, *pulsed = np.where(np.isfinite(grid.current[:2]).all(axis=0), grid.current, np.nan)
+    static, *pulsed = np.where(np.isfinite(grid.current).all(axis=0), grid.current, np.nan)
     curve = np.array([of_currents(current, static) for current in pulsed])
     level = of_currents(static + (pulsed[0] - static) / math.e, static)
     noise = float(np.hypot(*grid.sigma[:2]).mean() / np.nanmean(np.abs(static)))
@@ -111,6 +112,15 @@ def threshold_tau(study: Study) -> tuple[float, float]:
     return tau, tau * math.hypot(feedback, noise / level)
 
 
-def _curve(kind: str, label: str, pairs: list[tuple[Family, Family]]) -> LengthCurve:
-    values = tuple(between(*pair) for pair in pairs)
-    return LengthCurve(kind, label, tuple(pair[0].pulse_length for pair in pairs), values)
+def _by_length(series: list[Family]) -> dict[float, Family]:
+    """Return one family for each pulse length: of repeats, the first."""
+    return {float(f"{same[0].pulse_length:.3g}"): same[0] for same in group(series, lengths)}
+
+
+def _curve(
+    kind: str, label: str, families: dict[float, Family], other: Callable[[float], Family]
+) -> LengthCurve:
+    """Compare each family with its counterpart, over the bias points that all of them have."""
+    current = align([*families.values(), *map(other, families)]).current
+    ours, theirs = np.split(current[:, np.isfinite(current).all(axis=0)], 2)
+    return LengthCurve(kind, label, tuple(families), tuple(map(of_currents, ours, theirs)))

@@ -124,7 +124,7 @@ def from_study(
     if method not in METHODS:
         raise ValueError(f"method is {method!r}; it must be one of {', '.join(METHODS)}")
     study.require_sweeps()
-    known, pooled = given_rth(rth), None
+    known = given_rth(rth)
     with suppress(InsufficientDataError):
         pooled = estimate(study, "pooled")
         known = known or (pooled.rth, pooled.rth_sigma)
@@ -134,12 +134,11 @@ def from_study(
         tau, sigma = threshold_tau(study)
         warnings.append("the threshold ignores feedback and takes every slow process for heat")
         return assemble([Stage(tau, sigma, 1.0, *(known or (None, None)))], method, warnings)
-    # Other ambients pin down how current depends on temperature, unless traps blur that.
-    fit = study.pooled if pooled and not study.dynamics.network.traps else study.dynamics
+    fit = study.timed
     if study.trap_evidence:
-        effect = "they are fitted separately" if fit.network.traps else "they may pass for heat"
-        warnings.append(f"{study.trap_evidence}: {effect}")
-    return assemble(stages_of(fit, known, study.chuck_sigma), "fit", warnings + poor_fit(fit))
+        warnings.append(study.trap_evidence)
+        warnings += [] if fit.network.traps else ["traps may pass for heat in tau"]
+    return assemble(stages_of(fit, known), "fit", warnings + poor_fit(fit))
 
 
 def given_rth(rth: float | ThermalResistance | None) -> tuple[float, float] | None:
@@ -169,7 +168,7 @@ def resolve(fit: Fit, covariance: Floats, place: int) -> tuple[float, float | No
     return tau, tau * relative, None
 
 
-def stages_of(fit: Fit, rth: tuple[float, float] | None, chuck_sigma: float = 0.0) -> list[Stage]:
+def stages_of(fit: Fit, rth: tuple[float, float] | None) -> list[Stage]:
     """Return the thermal stages of a fit."""
     network = fit.network
     if not network.taus:
@@ -178,7 +177,7 @@ def stages_of(fit: Fit, rth: tuple[float, float] | None, chuck_sigma: float = 0.
             f"the current shows {seen} between {quantity(fit.data.times[0], 's')} and "
             f"{quantity(fit.data.times[-1], 's')}; measure at higher power or over more lengths"
         )
-    covariance, count = fit.covariance(chuck_sigma), len(network.taus)
+    covariance, count = fit.covariance(), len(network.taus)
     ratios = slice(count + len(network.traps), 2 * count + len(network.traps) - 1)
     stages = []
     for place, share in enumerate(network.shares):

@@ -1,16 +1,27 @@
 """Bluesky plans. They know the roles on the bench, never a driver."""
 
+from .characterization import characterize
+from .duration import estimate_duration
+from .isolation import isolate_processes, verify_correction
 from .iv import pulse_length_sweep, pulsed_iv, repeatability, static_iv
+from .matching import crossing_sweep, match_bias, match_temperature
 from .stubs import hold_quiescent
 from .temperature import temperature_sweep
 from .waveform import capture_pulse
 
 __all__ = [
     "capture_pulse",
+    "characterize",
+    "crossing_sweep",
+    "estimate_duration",
     "hold_quiescent",
+    "isolate_processes",
+    "match_bias",
+    "match_temperature",
     "pulse_length_sweep",
     "pulsed_iv",
     "repeatability",
     "static_iv",
     "temperature_sweep",
+    "verify_correction",
 ]

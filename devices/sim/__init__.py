@@ -2,6 +2,6 @@
 
 from .bench import SimulatedBench
 from .presets import PRESETS
-from .transistor import Transistor
+from .transistor import BipolarLaw, FetLaw, Transistor, Trap
 
-__all__ = ["PRESETS", "SimulatedBench", "Transistor"]
+__all__ = ["PRESETS", "BipolarLaw", "FetLaw", "SimulatedBench", "Transistor", "Trap"]

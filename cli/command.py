@@ -1,0 +1,40 @@
+"""What a command is, and the two forms in which it answers."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+
+class Answer(NamedTuple):
+    """A command's answer: text for people, and an object for ``--json``."""
+
+    text: str
+    fields: dict[str, Any]
+
+
+class Command(NamedTuple):
+    """A subcommand. Its module imports nothing heavy until `run` is called."""
+
+    name: str
+    summary: str
+    arguments: Callable[[ArgumentParser], None]
+    run: Callable[[Namespace], Answer]
+
+
+class _Result(Protocol):
+    def as_dict(self) -> dict[str, Any]: ...
+
+
+def answer(result: _Result, *notes: str, **extra: Any) -> Answer:
+    """Answer with an analysis result, further warnings and further labelled values."""
+    fields = {**result.as_dict(), **extra}
+    fields["warnings"] = [*fields.get("warnings", ()), *notes]
+    lines = [repr(result), *(f"{name}: {value}" for name, value in extra.items())]
+    return Answer("\n".join(lines + [f"warning: {note}" for note in notes]), fields)
+
+
+def table(rows: Iterable[Sequence[object]]) -> str:
+    """Lay rows out in aligned columns."""
+    cells = [[str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -1,0 +1,81 @@
+"""The ``demo`` command: a whole characterization on the simulated bench."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from .command import Answer, Command, table
+
+if TYPE_CHECKING:
+    from ..analysis import Summary
+    from ..devices.sim import Transistor
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("--device", choices=("ldmos", "mesfet", "hbt", "gan"), default="ldmos")
+    parser.add_argument(
+        "--seed", type=int, default=0, help="fixes the noise and the chuck's errors"
+    )
+
+
+def _demo(args: Namespace) -> Answer:
+    from bluesky import RunEngine
+
+    from ..analysis import LiveAnalysis, summarize
+    from ..devices.sim import PRESETS, SimulatedBench
+    from ..plans import characterize, estimate_duration
+    from ..report import save_overview
+    from ..storage import Store
+
+    preset, bench = PRESETS[args.device], SimulatedBench(args.device, seed=args.seed)
+    setup = (bench.analyzer, bench.chuck, preset.gate, preset.drain)
+
+    def progress(name: str, doc: dict[str, Any]) -> None:
+        where = f"{bench.seconds / 60:5.1f} min  {bench.chuck.temperature.get():5.1f} degC"
+        _say(f"  {where}  scan {doc['scan_id']}: {doc['plan_name']}")
+
+    with Store(args.data) as store:
+        store.check_writable()
+        engine, live = RunEngine(scan_id_source=store.next_scan_id), LiveAnalysis(summarize)
+        engine.subscribe(store)
+        engine.subscribe(live)
+        engine.subscribe(progress, "start")
+        minutes = estimate_duration(characterize(*setup)) / 60
+        _say(f"Characterizing a simulated {args.device}: about {minutes:.0f} min on a real bench")
+        engine(characterize(*setup), device=args.device)
+        summary, uids = live.result, live.data.attrs["runs"]
+        picture = store.path / "reports" / f"demo-{uids[0][:8]}.png"
+        save_overview(live.data, summary, picture)
+
+    truth = {"rth": bench.transistor.rth, "tau": bench.transistor.tau}
+    facts = {"bench_seconds": bench.seconds, "runs": list(uids), "report": str(picture)}
+    places = [
+        ("bench time", f"{bench.seconds / 60:.1f} min in {len(uids)} runs"),
+        ("runs", store.path),
+        ("plots", picture),
+    ]
+    parts = (repr(summary), table(_beside_truth(summary, bench.transistor)), table(places))
+    return Answer("\n\n".join(parts), {**summary.as_dict(), "truth": truth, **facts})
+
+
+def _beside_truth(summary: "Summary", transistor: "Transistor") -> list[tuple[str, ...]]:
+    from ..analysis.results import quantity
+
+    found = summary.as_dict()
+    rows: list[tuple[str, ...]] = [("", "extracted", "true", "error")]
+    for name, unit, true in (
+        ("Rth", "K/W", transistor.rth),
+        ("tau", "s", transistor.tau),
+        ("Cth", "J/K", transistor.tau / transistor.rth),
+    ):
+        value, sigma = found[name.lower()], found[f"{name.lower()}_sigma"]
+        error = "" if value is None else f"{value / true - 1:+.1%}"
+        rows.append((name, quantity(value, unit, sigma), quantity(true, unit), error))
+    return rows
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+COMMANDS = (Command("demo", "characterize a simulated transistor", _arguments, _demo),)

@@ -1,0 +1,82 @@
+"""Inputs of commands: files and stored runs."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def add_inputs(parser: ArgumentParser, count: int | str = "+") -> None:
+    """Add the positional inputs, and the options that say how to read files."""
+    parser.add_argument(
+        "inputs", nargs=count, metavar="INPUT", help="a file, or a run's uid prefix or scan id"
+    )
+    files = parser.add_argument_group("reading files")
+    files.add_argument(
+        "--column",
+        action="append",
+        type=_assignment,
+        default=[],
+        metavar="NAME=COLUMN",
+        help="the column that holds a quantity, such as vds=V2 or 'id=I2 (mA)'",
+    )
+    files.add_argument(
+        "--condition",
+        action="append",
+        type=_assignment,
+        default=[],
+        metavar="NAME=VALUE",
+        help="a condition that the files do not state, such as temperature=25",
+    )
+    files.add_argument("--drive", choices=("vgs", "ib", "vbe"), help="the forced control level")
+
+
+def load(args: Namespace, inputs: Sequence[str] | None = None) -> "xr.Dataset":
+    """Return the IV data of the command's inputs, or of some of them."""
+    from ..analysis import combine
+
+    return combine(_load_one(args, name) for name in (args.inputs if inputs is None else inputs))
+
+
+def notes(*datasets: "xr.Dataset") -> list[str]:
+    """Return what the user should know about how the inputs were read."""
+    return [note for data in datasets for note in data.attrs.get("warnings", ())]
+
+
+def is_run(name: str) -> bool:
+    """Whether an input names a stored run. A file of that name takes precedence."""
+    return not Path(name).is_file() and re.fullmatch(r"[0-9a-f-]+", name) is not None
+
+
+def output_path(args: Namespace, *further: str | None) -> Path:
+    """Return the output file, unless writing it would destroy an input."""
+    path = Path(args.output)
+    inputs = [Path(name) for name in (*args.inputs, *further) if name and Path(name).is_file()]
+    if path.exists() and any(map(path.samefile, inputs)):
+        raise ValueError(f"{path} is one of the inputs; name another output")
+    return path
+
+
+def _load_one(args: Namespace, name: str) -> "xr.Dataset":
+    from ..storage import Store, read_iv
+
+    if not is_run(name):
+        options = {"columns": dict(args.column), "conditions": dict(args.condition)}
+        return read_iv(name, drive=args.drive, **options)
+    store = Store(args.data)
+    run = store.find(name)
+    data = store.load(run)
+    if run.status == "success":
+        return data
+    return data.assign_attrs(warnings=[f"run {run.uid[:8]} has the status {run.status}"])
+
+
+def _assignment(text: str) -> tuple[str, str]:
+    name, sign, value = text.partition("=")
+    if not (name.strip() and sign):
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name.strip(), value.strip()

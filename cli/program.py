@@ -1,0 +1,82 @@
+"""The program: one parser over all commands, and the rule that errors are one line."""
+
+import argparse
+import json
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from . import demo, stored, thermal, viewing
+
+COMMANDS = (*demo.COMMANDS, *stored.COMMANDS, *viewing.COMMANDS, *thermal.COMMANDS)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    args = _parser().parse_args(argv)
+    try:
+        text, fields = args.run(args)
+        print(json.dumps(fields, allow_nan=False) if args.json else text, flush=True)
+    except BrokenPipeError:
+        # The reader has had enough; keep the interpreter's own flush from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except (ValueError, OSError) as error:
+        return _refuse(args.command, error)
+    except KeyboardInterrupt:
+        print(f"pulsebench {args.command}: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _refuse(command: str, error: Exception) -> int:
+    from ..analysis import InsufficientDataError
+
+    reason = " ".join(str(error).split())
+    if isinstance(error, InsufficientDataError):
+        reason = f"cannot tell: {reason}"
+    print(f"pulsebench {command}: {reason}", file=sys.stderr)
+    return 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="pulsebench",
+        description="Pulsed-IV and thermal characterization of transistors.",
+        epilog="Start with: pulsebench demo",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"pulsebench {__version__}")
+    _common(parser)
+    parser.set_defaults(json=False, data=os.environ.get("PULSEBENCH_DATA") or "pulsebench-data")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for command in COMMANDS:
+        own = commands.add_parser(
+            command.name, help=command.summary, description=command.summary, allow_abbrev=False
+        )
+        command.arguments(own)
+        _common(own)
+        own.set_defaults(run=command.run)
+    return parser
+
+
+def _common(parser: argparse.ArgumentParser) -> None:
+    """Add the options that may stand before or after the command."""
+    parser.add_argument(
+        "--json",
+        action="store_true",
+        default=argparse.SUPPRESS,
+        help="print one JSON object, in SI units and degC",
+    )
+    parser.add_argument(
+        "--data",
+        metavar="DIR",
+        default=argparse.SUPPRESS,
+        help="the store of runs (default: $PULSEBENCH_DATA, or ./pulsebench-data)",
+    )

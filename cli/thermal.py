@@ -1,0 +1,113 @@
+"""Commands of the thermal analysis: ``rth``, ``tau``, ``processes`` and ``correct``."""
+
+from argparse import ArgumentParser, Namespace
+
+from .command import Answer, Command, answer
+from .inputs import add_inputs, load, notes, output_path
+
+
+def _rth_arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    methods = ("auto", "pooled", "match", "ambient-match", "bias-match", "crossing", "static")
+    parser.add_argument("--method", choices=methods, default="auto")
+    parser.add_argument(
+        "--chuck-sigma",
+        type=float,
+        metavar="K",
+        help="the chuck's error at each setting (default: the run's, or 0.2)",
+    )
+    parser.add_argument(
+        "--chuck-gain-sigma",
+        type=float,
+        metavar="FRACTION",
+        help="its error as a fraction of a temperature difference (default: the run's, or 0.005)",
+    )
+
+
+def _rth(args: Namespace) -> Answer:
+    from ..analysis import thermal_resistance
+
+    data = load(args)
+    errors = {"chuck_sigma": args.chuck_sigma, "chuck_gain_sigma": args.chuck_gain_sigma}
+    return answer(thermal_resistance(data, method=args.method, **errors), *notes(data))
+
+
+def _tau_arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument("--method", choices=("auto", "fit", "threshold"), default="auto")
+    parser.add_argument("--rth", type=float, metavar="R", help="K/W, if the inputs cannot give it")
+    parser.add_argument("--stages", type=int, metavar="N", help="default: chosen from the data")
+
+
+def _tau(args: Namespace) -> Answer:
+    from ..analysis import time_constants
+
+    data = load(args)
+    result = time_constants(data, method=args.method, rth=args.rth, stages=args.stages)
+    hint = ["Cth and the stages' Rth need curves at a second ambient, or --rth"]
+    return answer(result, *notes(data), *(hint if result.cth is None else []))
+
+
+def _processes_arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument(
+        "--noise-floor", type=float, metavar="NDU", help="default: that of any repeats, or 0.01"
+    )
+
+
+def _processes(args: Namespace) -> Answer:
+    from ..analysis import processes
+
+    data = load(args)
+    return answer(processes(data, noise_floor=args.noise_floor), *notes(data))
+
+
+def _correct_arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument("--rth", type=float, metavar="R", help="K/W (default: from the inputs)")
+    parser.add_argument(
+        "--temperature", type=float, required=True, metavar="T", help="the target's ambient, degC"
+    )
+    target = parser.add_mutually_exclusive_group(required=True)
+    target.add_argument("--power", type=float, metavar="P", help="the target's quiescent power, W")
+    target.add_argument(
+        "--quiescent", type=float, nargs=2, metavar=("GATE", "DRAIN"), help="or its quiescent bias"
+    )
+    parser.add_argument(
+        "--order", type=int, metavar="N", help="of a polynomial in temperature (default: power law)"
+    )
+    parser.add_argument("--smooth", action="store_true", help="smooth the ripple of the fits")
+    parser.add_argument("--shift", metavar="INPUT", help="a further static family to move instead")
+    parser.add_argument("-o", "--output", required=True, metavar="OUT.csv")
+
+
+def _correct(args: Namespace) -> Answer:
+    from ..analysis import correct, thermal_resistance
+    from ..storage import write_iv
+
+    data, path = load(args), output_path(args, args.shift)
+    extracted = thermal_resistance(data) if args.rth is None else None
+    result = correct(
+        data,
+        rth=extracted or args.rth,
+        temperature=args.temperature,
+        power=args.power,
+        quiescent=tuple(args.quiescent) if args.quiescent else None,
+        order=args.order,
+        smooth=args.smooth,
+        shift=load(args, [args.shift]) if args.shift else None,
+    )
+    write_iv(result.data, path)
+    doubts = (
+        [text for text in extracted.warnings if text not in result.warnings] if extracted else []
+    )
+    rth = float(f"{extracted.rth:.4g}") if extracted else args.rth
+    return answer(result, *notes(data), *doubts, rth=rth, output=str(path))
+
+
+COMMANDS = (
+    Command("rth", "extract the thermal resistance", _rth_arguments, _rth),
+    Command("tau", "extract the thermal time constants", _tau_arguments, _tau),
+    Command("processes", "tell heat from traps", _processes_arguments, _processes),
+    Command("correct", "turn static curves into isothermal ones", _correct_arguments, _correct),
+)

@@ -1,0 +1,61 @@
+"""Commands that look at curves: ``show`` and ``ndu``."""
+
+from argparse import ArgumentParser, Namespace
+
+from .command import Answer, Command, answer, table
+from .inputs import add_inputs, load, notes
+
+
+def _show(args: Namespace) -> Answer:
+    from ..analysis.contents import contents
+
+    data = load(args)
+    return answer(contents(data), *notes(data))
+
+
+def _ndu_arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser, 2)
+    parser.add_argument(
+        "--families",
+        nargs=2,
+        type=int,
+        metavar=("M", "N"),
+        help="compare family M of the first input with N of the second, as show numbers them",
+    )
+    parser.add_argument(
+        "--detail", action="store_true", help="add D(Vgs), D(Vds) and older metrics"
+    )
+
+
+def _ndu(args: Namespace) -> Answer:
+    from ..analysis import families, ndu
+
+    sides = [load(args, [name]) for name in args.inputs]
+    for place, number in enumerate(args.families or ()):
+        found = families(sides[place])
+        if not 0 <= number < len(found):
+            raise ValueError(
+                f"{args.inputs[place]} has families 0 to {len(found) - 1}, not {number}"
+            )
+        sides[place] = found[number]
+    result = ndu(*sides)
+    text, fields = answer(result, *notes(*sides))
+    if args.detail:
+        older = [
+            ("FDU", result.fdu),
+            ("Kacprzak-Materka", result.kacprzak_materka),
+            ("EMU", result.emu),
+        ]
+        text += "\n" + table((name, f"{value:.4g}") for name, value in older)
+        for key, d in (("d_gate", result.d_gate), ("d_drain", result.d_drain)):
+            name = str(d.dims[0])
+            fields[key] = {name: d[name].values.tolist(), "d": d.values.tolist()}
+            rows = [(f"{x:.4g}", f"{y:.4f}") for x, y in zip(d[name].values, d.values, strict=True)]
+            text += "\n\n" + table([(name, "D"), *rows])
+    return Answer(text, fields)
+
+
+COMMANDS = (
+    Command("show", "say what files or runs hold", add_inputs, _show),
+    Command("ndu", "compare two sets of curves by NDU", _ndu_arguments, _ndu),
+)

@@ -1,0 +1,205 @@
+"""The whole thermal characterization, with as few chuck moves as the wanted uncertainty allows."""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from bluesky import plan_stubs as bps
+from bluesky.utils import MsgGenerator, plan
+from ophyd.utils import LimitError
+
+from ..analysis import InsufficientDataError, Summary, summarize
+from ..analysis.study import Study
+from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
+from ..devices.settings import Family
+from .biasing import Point, equal_power
+from .families import numbers
+from .lengths import LengthSearch
+from .metadata import Metadata, campaign_wrapper
+from .recipe import Recipe
+from .runs import Run
+from .stubs import move_chuck
+
+_log = logging.getLogger(__name__)
+
+_REPEATS = 4
+_LEAST_STEP = 25.0  # K; a smaller one saves little time and makes a poor base for a correction
+_MOST_MOVES = 4
+
+
+@plan
+def characterize(
+    analyzer: PulsedIVAnalyzer,
+    chuck: ThermalChuck,
+    gate: Sequence[float],
+    drain: Sequence[float],
+    *,
+    temperatures: Sequence[float] = (25.0, 85.0),
+    uncertainty: float = 0.0075,
+    tau_uncertainty: float = 0.03,
+    zero_power: Sequence[float] | None = None,
+    pulse_length: float | None = None,
+    duty_cycle: float = 0.02,
+    sweep_rate: float = 2.0,
+    hold: float = 4.2,
+    averages: int = 64,
+    current_limit: float | None = None,
+    power_limit: float | None = None,
+    md: Metadata = None,
+) -> MsgGenerator[Summary | None]:
+    """Measure the noise floor, Rth, the time constants and the traps, and check a correction.
+
+    All that needs no second temperature is done where the chuck starts. Self-heating at several
+    powers then stands in for a sweep of the chuck, so one move usually gives Rth. The chuck stays
+    at the last temperature.
+
+    Parameters
+    ----------
+    analyzer
+        The pulsed IV analyzer.
+    chuck
+        The thermal chuck.
+    gate, drain
+        The gate levels (V, or A of base current) and drain voltages of every family.
+    temperatures
+        The lowest and highest chuck temperature allowed, in °C. Static curves are taken at both.
+    uncertainty, tau_uncertainty
+        The relative standard uncertainties of Rth and tau at which to stop. The result warns where
+        one cannot be reached.
+    zero_power
+        The quiescent point that dissipates nothing; by default the safe gate level at 0 V.
+    pulse_length
+        The shortest pulse to use, in seconds; by default the analyzer's shortest.
+    duty_cycle
+        The largest duty cycle of the pulse-length series. The heat that it leaves between pulses
+        is part of the fit; lower it for a device with traps that empty slowly.
+    sweep_rate, hold, averages, current_limit, power_limit
+        As in `pulsed_iv` and `static_iv`.
+    md
+        Metadata for the start document of every run.
+
+    Returns
+    -------
+    Summary or None
+        All results; None in a dry run.
+    """
+    arguments = {name: value for name, value in locals().items() if name != "md"}
+    recipe = Recipe.of(arguments)
+    limits = _checked_range(chuck, temperatures)
+    Range(1e-4, 1).check("uncertainty", uncertainty)
+    Range(1e-4, 1).check("tau_uncertainty", tau_uncertainty)
+    search = LengthSearch(recipe, duty_cycle, tau_uncertainty)
+
+    def campaign() -> MsgGenerator[None]:
+        now = yield from bps.rd(chuck.temperature, default_value=limits[0])
+        near, far = sorted(limits, key=lambda limit: abs(limit - now))
+        yield from move_chuck(chuck, near, analyzer)
+        heated = yield from _first_ambient(recipe, search)
+        yield from _further_ambients(recipe, chuck, heated, near, far, uncertainty)
+
+    yield from campaign_wrapper(campaign(), "characterize", arguments, md=md)
+    data = recipe.data
+    return None if data is None else _judged(summarize(data), uncertainty, tau_uncertainty)
+
+
+def _checked_range(chuck: ThermalChuck, temperatures: Sequence[float]) -> tuple[float, ...]:
+    limits = numbers("temperatures", temperatures)
+    for limit in limits:
+        chuck.check_value(limit)
+    if len(limits) != 2 or limits[1] - limits[0] < 5:
+        raise LimitError(
+            f"temperatures is {limits}; it must be (lowest, highest), 5 K or more apart"
+        )
+    return limits
+
+
+def _families(
+    recipe: Recipe, plan_name: str, families: list[Family], **arguments: Any
+) -> MsgGenerator[Any]:
+    """Measure families in one run, and return the last one's curves."""
+
+    def body(run: Run) -> MsgGenerator[Any]:
+        for family in families:
+            curves = yield from recipe.measure(run, family)
+        return curves
+
+    return recipe.run(plan_name, {"gate": recipe.gate, "drain": recipe.drain, **arguments}, body)
+
+
+def _first_ambient(recipe: Recipe, search: LengthSearch) -> MsgGenerator[Point]:
+    """Measure all that needs one chuck temperature; return a quiescent point that heats."""
+    standard = recipe.pulsed(recipe.rest)
+    cold = yield from _families(recipe, "repeatability", [standard] * _REPEATS, repeats=_REPEATS)
+    static = yield from _families(recipe, "static_iv", [recipe.static()])
+
+    def pair(run: Run) -> MsgGenerator[tuple[Point, Point]]:
+        points = yield from equal_power(recipe, static, None)
+        for point in points:
+            yield from recipe.measure(run, recipe.pulsed(point))
+        return points
+
+    points = yield from recipe.run(
+        "equal_power", {"gate": recipe.gate, "drain": recipe.drain}, pair
+    )
+    data = recipe.data
+    # The shortest pulses show the whole of every trap, so without a difference there one series
+    # will do, and the zero-power point gives it the largest signal.
+    trapping = data is not None and Study(data).trap_evidence is not None
+    starts = points if trapping else (recipe.rest,)
+    yield from recipe.run(
+        "pulse_length_sweep", {"quiescent": starts}, lambda run: search(run, starts, cold, static)
+    )
+    return points[0]
+
+
+def _further_ambients(
+    recipe: Recipe, chuck: ThermalChuck, heated: Point, near: float, far: float, goal: float
+) -> MsgGenerator[None]:
+    # Two settings' errors weigh sqrt(2) sigma / step; a little of the goal is left for noise.
+    room = math.sqrt(max(0.85 * goal**2 - chuck.gain_sigma**2, 1e-12))
+    span = abs(far - near)
+    step = min(max(math.ceil(math.sqrt(2) * chuck.sigma / room), _LEAST_STEP), span)
+    # Further settings lie close to the far end, where they are quick to reach and weigh most.
+    offsets = [step, *(span * share for share in (1.0, 0.95, 0.9) if span * share > step + 5)]
+    offsets += [span * share for share in (0.95, 0.9, 0.85) if span - 5 <= step]
+    families = [recipe.pulsed(recipe.rest), recipe.static(), recipe.pulsed(heated)]
+    for offset in offsets[:_MOST_MOVES]:
+        setpoint = far if offset >= span else round(near + math.copysign(offset, far - near), 1)
+        yield from move_chuck(chuck, setpoint, recipe.analyzer)
+        yield from _families(recipe, "ambient_step", families, temperature=setpoint)
+        reached, rest = _rth_uncertainty(recipe)
+        _log.info("Rth is known to %.2g %% after the chuck at %g degC", 100 * reached, setpoint)
+        # Further settings at the far end can at best halve the variance that the chuck's add.
+        if reached <= goal or (offset >= 0.9 * span and (reached**2 + rest**2) / 2 > goal**2):
+            return
+
+
+def _rth_uncertainty(recipe: Recipe) -> tuple[float, float]:
+    """Return Rth's relative uncertainty, and what it would be if each chuck setting were exact."""
+    data = recipe.data
+    if data is None:
+        return 0.0, 0.0
+    study = Study(data)
+    try:
+        own = [study.pooled.rth_uncertainty(chuck=chuck) for chuck in (True, False)]
+    except InsufficientDataError:
+        return math.inf, math.inf
+    return math.hypot(own[0], study.chuck_gain_sigma), math.hypot(own[1], study.chuck_gain_sigma)
+
+
+def _judged(summary: Summary, rth_goal: float, tau_goal: float) -> Summary:
+    """Add a warning for each uncertainty that was asked for and not reached."""
+    rth, tau, notes = summary.resistance, summary.timing, []
+    if rth and rth.rth_sigma > rth_goal * rth.rth:
+        notes.append(
+            f"Rth is known to {rth.rth_sigma / rth.rth:.2%}, not the {rth_goal:.2%} asked for; a "
+            "wider range of temperature or a better-known chuck would help"
+        )
+    if tau and tau.tau_sigma > tau_goal * tau.tau:
+        notes.append(
+            f"tau is known to {tau.tau_sigma / tau.tau:.1%}, not the {tau_goal:.1%} asked for; "
+            "more averages or more power would help"
+        )
+    return replace(summary, warnings=(*summary.warnings, *notes))

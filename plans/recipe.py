@@ -1,0 +1,104 @@
+"""The grid and settings that every family of an adaptive plan shares."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, Self, TypeVar
+
+import xarray as xr
+from bluesky.utils import MsgGenerator
+
+from ..analysis import combine
+from ..analysis.family import Family as Curves
+from ..analysis.family import split
+from ..devices import PulsedIVAnalyzer, ThermalChuck
+from ..devices.settings import Bias, Family
+from .families import pair, pulsed_family, static_family
+from .metadata import chuck_metadata
+from .runs import Run, bench_run, measure_family
+from .stubs import hold_quiescent
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """A plan's common arguments, and the data that the plan has measured so far."""
+
+    analyzer: PulsedIVAnalyzer
+    gate: Sequence[float]
+    drain: Sequence[float]
+    hold: float
+    averages: int
+    current_limit: float | None
+    power_limit: float | None
+    measured: list[xr.Dataset]
+    chuck: ThermalChuck | None = None
+    temperature: float | None = None
+    zero_power: Sequence[float] | None = None
+    pulse_length: float | None = None
+    separation: float | None = None
+    sweep_rate: float = 2.0
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the common arguments out of a plan's own, and check them before any output."""
+        names = [field.name for field in fields(cls) if field.name in arguments]
+        recipe = cls(measured=[], **{name: arguments[name] for name in names})
+        recipe.static()
+        recipe.pulsed(recipe.rest)
+        return recipe
+
+    @property
+    def rest(self) -> tuple[float, float]:
+        """The quiescent point that dissipates nothing."""
+        given = self.zero_power
+        return (self.analyzer.gate_off, 0.0) if given is None else pair("zero_power", given)
+
+    @property
+    def data(self) -> xr.Dataset | None:
+        """All that was measured, or None in a dry run."""
+        if not self.measured:
+            return None
+        return combine(self.measured).assign_attrs(chuck_metadata(self.chuck))
+
+    def static(self) -> Family:
+        """Return the settings of a static family."""
+        common = self._pick("analyzer", "gate", "drain", "sweep_rate", "averages")
+        return static_family(**common)
+
+    def pulsed(self, quiescent: Sequence[float], **changes: Any) -> Family:
+        """Return the settings of a pulsed family."""
+        names = ("analyzer", "gate", "drain", "pulse_length", "separation", "hold", "averages")
+        return pulsed_family(quiescent=quiescent, **{**self._pick(*names), **changes})
+
+    def measure(self, run: Run, family: Family) -> MsgGenerator[Curves | None]:
+        """Measure a family and keep its data; return its curves, or None in a dry run."""
+        data = yield from measure_family(run, family)
+        if data is None:
+            return None
+        self.measured.append(data)
+        curves = split(data)
+        if not curves:
+            raise ValueError("every point of a family was flagged; check the limits and the probes")
+        return curves[0]
+
+    def settle(self, quiescent: Sequence[float]) -> MsgGenerator[Bias | None]:
+        """Hold a bias and return its reading, or None in a dry run."""
+        return (yield from hold_quiescent(self.analyzer, quiescent, self.hold, **self._pick()))
+
+    def run(
+        self, plan_name: str, arguments: Mapping[str, Any], body: Callable[[Run], MsgGenerator[T]]
+    ) -> MsgGenerator[T]:
+        """Run ``body`` in a run of its own, with the plan's ``md`` if the arguments hold one."""
+        return bench_run(
+            self.analyzer,
+            body,
+            plan_name=plan_name,
+            plan_args={name: value for name, value in arguments.items() if name != "md"},
+            chuck=self.chuck,
+            temperature=self.temperature,
+            md=arguments.get("md"),
+        )
+
+    def _pick(self, *names: str) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in (*names, "current_limit", "power_limit")}

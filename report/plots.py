@@ -1,0 +1,177 @@
+"""One picture for IV data, and one for each kind of result."""
+
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+from ..analysis import (
+    Correction,
+    Difference,
+    LengthCurves,
+    Processes,
+    ThermalNetwork,
+    ThermalResistance,
+    TimeConstants,
+    Verification,
+    families,
+    terminals,
+)
+from ..analysis.data import OK, group_rows, unit_of
+from ..analysis.family import split
+from ..analysis.results import quantity
+
+_MOST_LABELS = 12
+
+
+def plot(item: object, ax: Axes | None = None) -> Axes:
+    """Draw IV data or a result, on new axes unless some are given, and return the axes."""
+    if draw.dispatch(type(item)) is draw.dispatch(object):
+        raise ValueError(f"there is no plot of a {type(item).__name__}")
+    if ax is None:
+        import matplotlib.pyplot as plt  # chooses a display, which saving a report must not need
+
+        ax = plt.subplots(layout="constrained")[1]
+    draw(item, ax)
+    ax.grid(alpha=0.3)
+    labels = len(ax.get_legend_handles_labels()[1])
+    if 0 < labels <= _MOST_LABELS:
+        # The legend gets room of its own above the curves.
+        ax.autoscale(axis="y")
+        low, high = ax.get_ylim()
+        if ax.get_yscale() == "linear":
+            ax.set_ylim(low, high + 0.075 * (high - low) * min(labels, 5))
+        ax.legend(fontsize="small", loc="upper left", ncols=1 + (labels > 6))
+    return ax
+
+
+@singledispatch
+def draw(item: object, ax: Axes) -> None:
+    """Draw on axes; each kind of item registers how."""
+    raise NotImplementedError
+
+
+def draw_curves(data: xr.Dataset, ax: Axes, label: str, **style: Any) -> None:
+    """Draw curves in one style against whichever level is swept, with flagged points crossed."""
+    names, curves = terminals(data), group_rows(data["curve"].values)
+    held = data[f"{names.drain}_set"].values[curves[0]]
+    swept = names.gate if len(held) > 1 and np.ptp(held) == 0 else names.drain
+    x, y, good = data[swept].values, data[names.current].values, data["status"].values == OK
+    for rows in curves:
+        ax.plot(x[rows], np.where(good[rows], y[rows], np.nan), label=label, **style)
+        label = ""
+    ax.plot(x[~good], y[~good], "x", color="tab:red")
+    ax.set(xlabel=swept.capitalize(), ylabel=names.current.capitalize())
+    ax.xaxis.set_major_formatter(EngFormatter(unit_of(swept) or ""))
+    ax.yaxis.set_major_formatter(EngFormatter("A"))
+
+
+@draw.register
+def _iv(data: xr.Dataset, ax: Axes) -> None:
+    for number, family in enumerate(families(data)):
+        label = next((found.label for found in split(family)), "all flagged")
+        draw_curves(family, ax, label, color=f"C{number % 10}", linewidth=1.2)
+
+
+@draw.register
+def _correction(result: Correction, ax: Axes) -> None:
+    label = f"channel at {result.channel_temperature:.0f} °C"
+    draw_curves(result.data, ax, label, color="C0")
+    ax.set_title("Corrected curves")
+
+
+@draw.register
+def _verification(result: Verification, ax: Axes) -> None:
+    if result.static is not None:
+        label = f"static (NDU {result.ndu_uncorrected:.3f})"
+        draw_curves(result.static, ax, label, color="0.6", linestyle="--")
+    draw_curves(
+        result.correction.data, ax, f"corrected (NDU {result.ndu_corrected:.4f})", color="C0"
+    )
+    draw_curves(result.pulsed, ax, result.label, color="C1", marker=".", linestyle="none")
+    ax.set_title("Corrected against measured")
+
+
+@draw.register
+def _difference(result: Difference, ax: Axes) -> None:
+    gate, drain = result.d_gate.dims[0], result.d_drain.dims[0]
+    for level, d in result.d.groupby(str(gate)):
+        ax.plot(d[drain], d, ".-", linewidth=0.8, label=quantity(level, unit_of(str(gate)) or ""))
+    ax.plot(result.d_drain[drain], result.d_drain, color="black", label="mean")
+    ax.set(xlabel=f"{str(drain).capitalize()} (V)", ylabel="D", title=f"NDU {result.ndu:.4f}")
+
+
+@draw.register
+def _lengths(result: LengthCurves, ax: Axes) -> None:
+    for curve in result.curves:
+        style = "o-" if curve.kind == "A" else "s--"
+        ax.plot(
+            curve.pulse_length, curve.ndu, style, markersize=4, label=f"{curve.kind}: {curve.label}"
+        )
+    ax.axhline(result.noise_floor, color="0.4", linestyle=":", label="noise floor")
+    _time_axis(ax, "Pulse length")
+    ax.set(ylabel="NDU", title="NDU against pulse length")
+
+
+@draw.register
+def _processes(result: Processes, ax: Axes) -> None:
+    for process in result.processes:
+        color = "tab:red" if process.kind == "thermal" else "tab:purple"
+        ax.axvline(process.tau, color=color, linewidth=1, alpha=0.7)
+        text = f"{process.kind} {process.bound or ''} {quantity(float(f'{process.tau:.2g}'), 's')}"
+        place: dict[str, Any] = {
+            "transform": ax.get_xaxis_transform(),
+            "ha": "right",
+            "va": "bottom",
+        }
+        ax.text(process.tau, 0.08, text, rotation=90, color=color, fontsize="small", **place)
+    _time_axis(ax, "Pulse length")
+
+
+@draw.register
+def _resistance(result: ThermalResistance, ax: Axes) -> None:
+    pairs = [point for estimate in result.estimates for point in estimate.points]
+    power = np.linspace(0, 1.15 * max((p for p, _ in pairs), default=50 / result.rth), 30)
+    ambient = result.temperature or 25.0
+    rise = np.array([result.channel_temperature(ambient, p) - ambient for p in power])
+    spread = 2 * result.rth_sigma / result.rth
+    ax.fill_between(power, rise * (1 - spread), rise * (1 + spread), color="0.85")
+    # The chosen method comes first.
+    for number, estimate in enumerate(result.estimates):
+        label = f"{estimate.method}: {quantity(estimate.rth, 'K/W', estimate.rth_sigma)}"
+        if estimate.points:
+            ax.plot(*np.transpose(estimate.points), "o", markersize=5, label=label)
+        if number == 0:
+            ax.plot(power, rise, color="black", label="" if estimate.points else label)
+        elif not estimate.points:
+            ax.plot(power, estimate.rth * power, "--", linewidth=1, label=label)
+    ax.set(xlabel="Power (W)", ylabel="Channel above ambient (K)", title="Thermal resistance")
+
+
+@draw.register
+def _network(network: ThermalNetwork, ax: Axes) -> None:
+    time = np.geomspace(network.stages[0][1] / 100, network.stages[-1][1] * 30, 200)
+    ax.plot(time, network.zth(time), color="C0")
+    for _, tau in network.stages:
+        ax.plot(tau, network.zth(tau), "o", label=f"tau {quantity(float(f'{tau:.3g}'), 's')}")
+    _time_axis(ax, "Time")
+    ax.set(ylabel="Zth (K/W)", title="Thermal impedance")
+
+
+@draw.register
+def _timing(result: TimeConstants, ax: Axes) -> None:
+    # Stages outside the measured range are known only as bounds, and are not drawn.
+    resolved = [stage for stage in result.stages if not stage.bound]
+    _network(ThermalNetwork((stage.rth or stage.share, stage.tau) for stage in resolved), ax)
+    if result.cth is None:
+        ax.set_ylabel("Zth / Rth")
+    if len(resolved) < len(result.stages):
+        ax.set_title("Thermal impedance of the resolved stages")
+
+
+def _time_axis(ax: Axes, label: str) -> None:
+    ax.set(xscale="log", xlabel=label)
+    ax.xaxis.set_major_formatter(EngFormatter("s"))
