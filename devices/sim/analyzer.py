@@ -123,7 +123,9 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
         station = self._station
         before = station.channel()
         trial = self._respond(before.copy(), family, gate, drains, 0.0, repeats=1)
-        ohms = np.where(np.abs(trial.current) > self._spec.range_switch, _HIGH_OHMS, _LOW_OHMS)
+        # The range must carry the quiescent current as well as the pulse's.
+        carried = np.fmax(np.abs(trial.current), np.abs(trial.base_current))
+        ohms = np.where(carried > self._spec.range_switch, _HIGH_OHMS, _LOW_OHMS)
         after = before.copy()
         response = self._respond(after, family, gate, drains, ohms, family.averages)
         points = self._read(response, gate, ohms, family)
