@@ -79,15 +79,16 @@ def ndu(a: xr.Dataset, b: xr.Dataset) -> Difference:
     """Compare two sets of curves: NDU = sum |I1 - I2| / sum (|I1| + |I2|) / 2.
 
     For currents of one sign this is the textbook definition; taking magnitudes keeps currents of
-    both signs from cancelling. Curves pair up by gate level. Where their drain voltages differ, the
-    finer one is interpolated onto the coarser, and never extrapolated. Where an input holds several
-    families, those with equal conditions are compared.
+    both signs from cancelling. Curves pair up by gate level; levels up to a quarter of their step
+    apart pair too, with a warning. Where their drain voltages differ, the finer one is interpolated
+    onto the coarser, and never extrapolated. Where an input holds several families, those with
+    equal conditions are compared.
     """
     if terminals(a) != terminals(b):
         raise ValueError(f"cannot compare {terminals(a).gate} drive with {terminals(b).gate} drive")
     ours, theirs = split(a), split(b)
     pairs = _pair(ours, theirs)
-    parts = [_common(*pair) for pair in pairs]
+    parts = [_common(*pair, loosely=True) for pair in pairs]
     gate, voltage, first, second = np.concatenate(parts, axis=1)
     scale = _mean_current(first, second)
     good = [sum(np.isfinite(c.current).sum() for c in f.curves) for pair in pairs for f in pair]
@@ -100,6 +101,11 @@ def ndu(a: xr.Dataset, b: xr.Dataset) -> Difference:
         compared = "; ".join(f"{one.label} with {two.label}" for one, two in pairs)
         warnings.append(f"some families have no counterpart; compared {compared}")
     names = terminals(a)
+    if offset := max(_gate_offset(*pair) for pair in pairs):
+        shown = quantity(offset, unit_of(names.gate) or "")
+        warnings.append(
+            f"paired curves differ in {names.gate} by up to {shown}, which adds to the NDU"
+        )
     coords = {
         name: ("point", values, {"units": unit_of(name)})
         for name, values in ((names.gate, gate), (names.drain, voltage))
@@ -158,15 +164,23 @@ def _mean_current(first: Floats, second: Floats) -> float:
     return float(np.mean(np.abs(first) + np.abs(second)) / 2)
 
 
-def _common(a: Family, b: Family) -> Floats:
+def _common(a: Family, b: Family, *, loosely: bool = False) -> Floats:
     """Return gate, voltage and both currents (rows) at the bias points that two families share."""
     parts = [np.empty((4, 0))]
-    for one, two in zip(a.curves, partners(a, b), strict=True):
+    for one, two in zip(a.curves, partners(a, b, loosely=loosely), strict=True):
         if two is not None:
             # The choice of grid does not depend on the order of the two, so the NDU is symmetric.
             options = [_on_grid(one, two, frame) for frame in (one, two)]
             parts.append(min(options, key=lambda p: (not p.size, p.size, p[1].tolist())))
     return np.concatenate(parts, axis=1)
+
+
+def _gate_offset(a: Family, b: Family) -> float:
+    """Return the largest difference in gate level between curves that are only loosely paired."""
+    triples = zip(a.curves, partners(a, b), partners(a, b, loosely=True), strict=True)
+    return max(
+        (abs(one.gate - near.gate) for one, same, near in triples if near and not same), default=0.0
+    )
 
 
 def _on_grid(one: Curve, two: Curve, frame: Curve) -> Floats:

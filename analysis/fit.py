@@ -8,18 +8,21 @@ the optimizer sees only Rth, the time constants and the stages' shares (variable
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import scipy
 
 from .data import Floats
-from .heat import Readings, channel_temperature, heating
+from .heat import Readings, heating, kirchhoff
 
-# Prior widths of the coefficients of ln(T)^0 to ln(T)^3. Mobility and gain follow power laws with
+# Prior widths of the coefficients of ln(T)^0 to ln(T)^5. Mobility and gain follow power laws with
 # exponents of order one, so these bind only where the data leaves the curvature open.
-_PRIOR = np.array([1e5, 1e3, 3.0, 6.0])
+_PRIOR = np.array([1e5, 1e3, 8.0, 16.0, 16.0, 16.0])
+_STRAIGHT = np.array([1e5, 1e3, 1e-3, 1e-3])
 _TRAP_PRIOR = 10.0
+_ACCURACY = 2e-4  # of the model itself, relative; quieter readings must not outvote the priors
 # Data from one ambient has no kelvin scale. The hottest reading is then placed this far above the
 # ambient, which only sets how much curvature the priors allow.
 _NOMINAL_RISE = 100.0
@@ -59,6 +62,9 @@ class Network:
 class Fit:
     """The best per-point coefficients for one network, and what they leave unexplained."""
 
+    residuals: Floats
+    slope: Floats  # d ln I / dT at every reading
+
     def __init__(self, data: Readings, network: Network, *, heated: bool = True) -> None:
         self.data, self.network, self.heated = data, network, heated
         self.power, own = heating(data, np.array(network.shares), np.array(network.taus))
@@ -66,22 +72,22 @@ class Fit:
         self.power, own = np.where(self.used, self.power, 0.0), np.where(self.used, own, 0.0)
         nominal = _NOMINAL_RISE / float(np.nanmax(data.voltage * data.current))
         self.rth = nominal if network.rth is None else network.rth
-        self.temperature, steepness = channel_temperature(
-            data.ambient[:, None],
-            self.rth * np.maximum(self.power, 0.0),
-            network.exponent or 0.0,
-            float(data.ambient.min()),
-        )
-        noise = np.where(self.used, data.sigma / data.current, np.inf)
+        # On Kirchhoff's scale the rise is proportional to power, so a growing Rth only moves the
+        # ambients closer together, and cannot be mimicked by the shape of the polynomials.
+        ambient = kirchhoff(data.ambient, network.exponent or 0.0, float(data.ambient.min()))
+        self.temperature = ambient[:, None] + self.rth * np.maximum(self.power, 0.0)
+        noise = np.where(self.used, np.hypot(data.sigma / data.current, _ACCURACY), np.inf)
         # Weights that come from the readings favour the high ones; the second term undoes that.
         self._target = np.where(self.used, np.log(data.current) - 1.5 * noise**2, 0.0)
         self._x = np.log(self.temperature / data.ambient.mean())
+        # Several ambients span a wider range, and must not take a missing term for chuck error.
+        self._terms = 1 if not heated else 4 if network.rth is None else 6
         self._design, self._prior = self._columns()
 
         self._solve(1 / noise, np.empty((len(own), 0)))
         # A reading's noise also enters its own power, and so its temperature. Without this factor
         # an endless Rth would fit any static data perfectly.
-        feedback = 1 - self.slope * steepness * self.rth * own
+        feedback = 1 - self.slope * self.rth * own
         self._solve(1 / (noise * np.maximum(np.abs(feedback), 0.2)), self._offsets())
         self.cost = float(self.residuals @ self.residuals)
 
@@ -105,8 +111,8 @@ class Fit:
 
     def _columns(self) -> tuple[Floats, Floats]:
         data, x = self.data, self._x.T
-        columns = [np.ones_like(x), x, x * x, x * x * x][: 4 if self.heated else 1]
-        prior = _PRIOR[: len(columns)].tolist()
+        columns = list(accumulate([x] * (self._terms - 1), np.multiply, initial=np.ones_like(x)))
+        prior = (_PRIOR if data.curved else _STRAIGHT)[: len(columns)].tolist()
         for tau in self.network.traps:
             for bias in np.unique(data.bias[np.isfinite(data.time)]):
                 decay = np.exp(-data.time / tau) * (data.bias == bias)
@@ -138,7 +144,6 @@ class Fit:
         self.residuals = np.append(by_point, errors)
         self._shared = len(errors)
         c, x = self.coefficients.T, self._x
-        #: d ln I / dT at every reading.
         self.slope = np.zeros_like(x)
         if self.heated:
             self.slope = (c[1] + x * (2 * c[2] + 3 * c[3] * x)) / self.temperature
@@ -146,7 +151,7 @@ class Fit:
     @property
     def trap_amplitudes(self) -> Floats:
         """Each trap's step in ln I, as (points, traps, quiescent points)."""
-        amplitudes = self.coefficients[:, 4 if self.heated else 1 :]
+        amplitudes = self.coefficients[:, self._terms :]
         return np.asarray(amplitudes.reshape(len(amplitudes), len(self.network.traps), -1))
 
     @cached_property
@@ -216,6 +221,14 @@ class Fit:
         )
         return self._at(start + found.x)
 
+    def polished(self) -> "Fit":
+        """Refine once more, now knowing how much feedback speeds up or slows down each point."""
+        if not self.network.taus:
+            return self
+        gain = np.where(self.used, self.slope * self.rth * self.data.voltage * self.data.current, 0)
+        speed = 1 - gain.sum(axis=0) / self.used.sum(axis=0).clip(1)
+        return Fit(replace(self.data, speed=speed.clip(0.3, 3)), self.network).refined()
+
     def changed(self, **values: Any) -> "Fit":
         """Return the fit of a network with some fields replaced."""
         return Fit(self.data, replace(self.network, **values), heated=self.heated)
@@ -231,8 +244,18 @@ class Fit:
         pulls = (own * self.residuals[:split, None]).reshape(points, -1, count).sum(axis=1)
         scatter = ((pulls - pulls.mean(axis=0)) ** 2).sum(axis=0)
         growth = np.sqrt(np.maximum(scatter / np.diag(covariance), 1.0))
+        if self._shared:
+            # Errors far beyond their stated size show that the statement is too good.
+            shared = shared * max(1.0, float(np.sqrt(np.mean(self.residuals[split:] ** 2))))
         if not chuck:
             shared = shared[len(np.unique(self.data.setting)) :]
+        if self.heated:
+            # The priors pull all points towards no curvature, while a real device bends them all
+            # alike, by about one power of T or in proportion to each point's slope.
+            priors = own.reshape(points, -1, count)[:, len(self.data.time) :][:, 2:4]
+            bends = np.array([np.ones(points), self.coefficients[:, 1]])
+            common = np.einsum("bp,pjk->bjk", bends, priors / _PRIOR[2:4, None])
+            shared = np.vstack([shared, *common])
         # What nothing in the data moves has no influence above, yet is quite unknown.
         blind = np.diag(np.where((jacobian**2).sum(axis=0) < 1e-4, 1e4, 0.0))
         return np.asarray(covariance * np.outer(growth, growth) + shared.T @ shared + blind)

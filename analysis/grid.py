@@ -30,13 +30,18 @@ class Grid:
         return group_rows(self.curve)
 
 
-def partners(wanted: Family, other: Family) -> list[Curve | None]:
-    """For each curve of one family, return the other family's curve at the same gate level."""
+def partners(wanted: Family, other: Family, *, loosely: bool = False) -> list[Curve | None]:
+    """For each curve of one family, return the other family's curve at the same gate level.
+
+    `loosely` also takes a level that is off by up to a quarter of the step between curves.
+    """
     ours, theirs = (np.array([curve.gate for curve in f.curves]) for f in (wanted, other))
     above = np.searchsorted(theirs, ours).clip(0, len(theirs) - 1)
     below = (above - 1).clip(0)
     nearest = np.where(np.abs(theirs[below] - ours) < np.abs(theirs[above] - ours), below, above)
-    same = np.abs(theirs[nearest] - ours) <= np.minimum(_slack(ours), _slack(theirs)[nearest])
+    same = np.abs(theirs[nearest] - ours) <= np.minimum(
+        _slack(ours, loosely), _slack(theirs, loosely)[nearest]
+    )
     return [other.curves[k] if match else None for k, match in zip(nearest, same, strict=True)]
 
 
@@ -79,10 +84,12 @@ def align(families: Sequence[Family]) -> Grid:
     )
 
 
-def _slack(levels: Floats) -> Floats:
+def _slack(levels: Floats, loosely: bool) -> Floats:
     """How far a gate level may be off and still be the same: a hundredth of its step."""
     gaps = np.concatenate([[np.inf], np.diff(levels), [np.inf]])
     step = np.minimum(gaps[:-1], gaps[1:])
+    if loosely and len(levels) > 1:
+        return np.asarray(0.25 * step)
     return np.asarray(np.minimum(0.01 * step, 0.002 * np.abs(levels).max()))
 
 

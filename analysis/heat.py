@@ -19,6 +19,7 @@ from .results import InsufficientDataError
 KELVIN = 273.15
 
 _LEAST_SIGNAL_TO_NOISE = 10.0
+_TRIAL_GAIN = 0.3  # the interpolation is linear in the loop gain, and is sampled at this one
 _NODES, _NODE_WEIGHTS = np.polynomial.legendre.leggauss(5)
 
 
@@ -44,6 +45,8 @@ class Readings:
     sigma: Floats
     resistance: Floats
     chuck_sigma: float = 0.0
+    curved: bool = True  # whether ln I may bend against ln T
+    speed: Floats | float = 1.0  # the factor by which feedback hastens each point's settling
 
     @property
     def times(self) -> Floats:
@@ -55,7 +58,7 @@ class Readings:
         by_power = np.argsort(np.nanmean(self.voltage * self.current, axis=0))[::-1]
         kept = np.sort(by_power[:: math.ceil(len(by_power) / count)])
         names = ("curve", "voltage", "current", "sigma", "resistance")
-        return replace(self, **{name: getattr(self, name)[..., kept] for name in names})
+        return replace(self, speed=1.0, **{name: getattr(self, name)[..., kept] for name in names})
 
 
 def readings(families: Sequence[Family], chuck_sigma: float = 0.0) -> Readings:
@@ -124,31 +127,30 @@ def heating(data: Readings, shares: Floats, taus: Floats) -> tuple[Floats, Float
     before = np.where(first[:, None, None], drive, np.roll(drive, 1, axis=0))
     for share, tau in zip(shares, taus, strict=True):
         gain = -np.expm1((start - end) / tau)
-        late = np.where(first, 1.0, _late_fraction(start, end, tau, shares, taus))
-        state = gain[:, None, None] * (before + late[:, None, None] * (drive - before))
+        late = np.where(first, 1.0, _late_fraction(start, end, tau, shares, taus))[:, None]
+        if np.ndim(data.speed):
+            faster = _late_fraction(start, end, tau, shares, taus / (1 + _TRIAL_GAIN * shares))
+            late = (
+                late + ~first[:, None] * (faster[:, None] - late) * (data.speed - 1) / _TRIAL_GAIN
+            )
+        state = gain[:, None, None] * (before + late[:, None] * (drive - before))
         for row in np.flatnonzero(~first):
             state[row] += (1 - gain[row]) * state[row - 1]
         excess = state[:, 0] + data.resistance[rows] * (current * state[:, 1] - state[:, 2])
         # Earlier pulses of the train leave heat behind.
         weight = share / -np.expm1(-data.period[rows] / tau)
         total[rows] += weight[:, None] * excess
-        own[rows] += (weight * gain * late)[:, None] * power[rows]
+        own[rows] += (weight * gain)[:, None] * late * power[rows]
     return total, own
 
 
-def channel_temperature(
-    ambient: Floats, rise: Floats, exponent: float, reference: float
-) -> tuple[Floats, Floats]:
-    """Apply Kirchhoff's transform to the rise that a constant Rth gives; return T and dT/d(rise).
+def kirchhoff(temperature: Floats, exponent: float, reference: float) -> Floats:
+    """Map temperatures in K to the scale on which the rise is Rth(reference) times the power.
 
-    Rth(T) = Rth(reference) (T / reference)^exponent, with temperatures in K.
+    Rth(T) = Rth(reference) (T / reference)^exponent.
     """
-    if exponent == 0:
-        return ambient + rise, np.ones_like(rise)
     power = (1 - exponent) or 1e-9
-    growth = np.maximum(power * rise * (ambient / reference) ** exponent / ambient, -0.99)
-    temperature = ambient * np.exp(np.minimum(np.log1p(growth) / power, 3.0))
-    return temperature, (temperature / reference) ** exponent
+    return reference * (1 + np.expm1(power * np.log(temperature / reference)) / power)
 
 
 def _late_fraction(start: Floats, end: Floats, tau: float, shares: Floats, taus: Floats) -> Floats:

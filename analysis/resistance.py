@@ -10,7 +10,7 @@ import xarray as xr
 
 from .droop import ASSUMPTION, from_droop
 from .family import shortest
-from .heat import KELVIN, channel_temperature
+from .heat import KELVIN
 from .matching import Match, ambient_matches, average, bias_matches, crossings
 from .results import InsufficientDataError, Result, quantity
 from .study import Study
@@ -134,8 +134,13 @@ def heated(rth: "float | ThermalResistance", ambient: np.ndarray, power: np.ndar
     """Return steady channel temperatures in °C, for a plain Rth or an extracted one."""
     if not isinstance(rth, ThermalResistance):
         return np.asarray(ambient + rth * power)
-    law = rth.exponent or 0.0, (rth.temperature or 0.0) + KELVIN
-    return channel_temperature(ambient + KELVIN, rth.rth * power, *law)[0] - KELVIN
+    if rth.exponent is None or rth.temperature is None:
+        return np.asarray(ambient + rth.rth * power)
+    kelvin, order = ambient + KELVIN, (1 - rth.exponent) or 1e-9
+    rise = rth.rth * (kelvin / (rth.temperature + KELVIN)) ** rth.exponent * power
+    if np.any(order * rise <= -kelvin):
+        raise ValueError("at this power the growing Rth has no steady channel temperature")
+    return np.asarray(kelvin * np.exp(np.log1p(order * rise / kelvin) / order) - KELVIN)
 
 
 def estimate(study: Study, method: str) -> Estimate:

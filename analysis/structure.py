@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,17 +34,23 @@ def identify(data: Readings, *, traps: bool = True, stages: int | None = None) -
     """
     # A sample of the bias points is enough to find the candidates; all of them then judge.
     sample = data.thinned(_SAMPLE)
+    # The square of exp(-t / 2 tau) is exp(-t / tau), so a bent I(T) has false minima at multiples
+    # of tau. The search starts from a straight one.
+    straight = replace(sample, curved=False)
     best = Fit(data, Network(), heated=False)
     for _ in range(stages or MOST_PROCESSES):
-        starts = _starts(sample, best.network, traps=traps and not stages)
-        networks = [start.refined(roughly=True).network for start in starts]
+        starts = _starts(straight, best.network, traps=traps and not stages)
+        near = [start.refined(roughly=True) for start in starts]
+        networks = [
+            Fit(sample, f.network, heated=f.heated).refined(roughly=True).network for f in near
+        ]
         grown = [Fit(data, network, heated=bool(network.taus)) for network in networks]
         if not stages:
             grown = [fit for fit in grown if _physical(fit) and _score(fit) < _score(best)]
         if not grown:
             break
         best = min(grown, key=_score).refined()
-    return best
+    return best.polished()
 
 
 def trap_sizes(fit: Fit) -> Floats:

@@ -21,6 +21,7 @@ CHUCK_SIGMA = 0.2
 CHUCK_GAIN_SIGMA = 0.005
 
 _LEAST_LENGTHS = 3
+_APART = 10.0  # K
 
 
 class Study:
@@ -117,7 +118,7 @@ class Study:
         hottest = float(np.nanmax(data.voltage * data.current))
         starts = [replace(network, rth=rise / hottest) for rise in (1, 5, 20, 50, 100, 200, 400)]
         fit = min((Fit(data, start) for start in starts), key=lambda trial: trial.cost).refined()
-        return self._with_exponent(fit)
+        return self._with_exponent(fit.polished())
 
     @cached_property
     def timed(self) -> Fit:
@@ -133,7 +134,9 @@ class Study:
 
     def _with_exponent(self, fit: Fit) -> Fit:
         """Let Rth grow with temperature where the data shows clearly that it does."""
-        if fit.network.traps:
+        # Between two ambients any growth can be traded for the curvature of I(T); it takes a third.
+        offsets = fit.data.ambient - fit.data.ambient.min()
+        if fit.network.traps or not np.any((offsets > _APART) & (offsets < offsets.max() - _APART)):
             return fit
         bent = fit.changed(exponent=0.5).refined()
         sigma = math.sqrt(bent.covariance()[-1, -1])

@@ -12,7 +12,12 @@ def estimate_duration(plan: MsgGenerator[Any]) -> float:
     """Return the seconds that a plan should take, from a dry run that changes no output.
 
     The plan is used up. One that decides from its readings follows its usual path, and may take
-    longer on a device that needs more. Settings that are out of range raise as they would in a run.
+    longer on a device that needs more.
+
+    Parameters
+    ----------
+    plan
+        Any plan, such as ``characterize(analyzer, chuck, gate, drain)``.
     """
     total, held = 0.0, None
     positions: dict[ThermalChuck, float] = {}

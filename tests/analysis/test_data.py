@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+
 from pulsebench.analysis import combine, families, iv_data, terminals
 from pulsebench.analysis.data import number_rows
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+
 from pulsebench.devices import Capabilities, PulsedIVAnalyzer, Range, ThermalChuck
 from pulsebench.devices.base import Clock
 from pulsebench.devices.settings import Bias, Curve, Family, Hold, Points

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+
 from pulsebench.devices.sim.dynamics import Channel
 from pulsebench.devices.sim.presets import PRESETS
 from pulsebench.devices.sim.transistor import BipolarLaw, Transistor, Trap

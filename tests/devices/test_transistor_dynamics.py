@@ -8,11 +8,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq, newton
+
 from pulsebench.devices.sim.dynamics import Channel, SimulationError
 from pulsebench.devices.sim.presets import PRESETS
 from pulsebench.devices.sim.transistor import Transistor, Trap
-from scipy.integrate import solve_ivp
-from scipy.optimize import brentq, newton
 
 RTH, TAU = 80.0, 1e-3
 LDMOS = PRESETS["ldmos"].transistor

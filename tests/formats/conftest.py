@@ -1,4 +1,5 @@
 import pytest
+
 from pulsebench.storage.formats import read_iv
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
 from pulsebench.storage.formats import FileFormatError, read_iv, text
 
 HEADER = "Vg [V],Vd [V],Id (µA),Temp (°C)\n"

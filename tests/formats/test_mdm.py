@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+
 from pulsebench.storage.formats import FileFormatError, read_iv
 from pulsebench.storage.formats.mdm import parse_mdm
 from pulsebench.storage.formats.text import decode, load

@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
+
 from pulsebench.analysis import combine, iv_data
 from pulsebench.storage.formats import read_iv, write_iv
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 import event_model
 import pytest
 from bluesky import RunEngine
+
 from pulsebench.devices.sim import SimulatedBench
 
 

@@ -4,6 +4,7 @@ import threading
 import pytest
 from bluesky import Msg
 from bluesky.utils import RunEngineInterrupted
+
 from pulsebench.devices.sim import SimulatedBench
 from pulsebench.plans import capture_pulse, hold_quiescent, pulsed_iv, temperature_sweep
 

@@ -1,5 +1,6 @@
 import inspect
 import json
+import re
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ from bluesky import SupplementalData
 from bluesky import plan_stubs as bps
 from bluesky.simulators import check_limits, summarize_plan
 from ophyd import Signal
+
 from pulsebench import plans
 from pulsebench.analysis.data import families
 from pulsebench.devices.sim import PRESETS, SimulatedBench
@@ -44,7 +46,7 @@ def test_every_argument_is_typed_documented_and_has_a_literal_default(name):
     plan = getattr(plans, name)
     for parameter in inspect.signature(plan).parameters.values():
         assert parameter.annotation is not parameter.empty
-        assert f"\n{parameter.name}\n" in inspect.getdoc(plan)
+        assert re.search(rf"^(\w+, )*{parameter.name}(, \w+)*$", inspect.getdoc(plan), re.MULTILINE)
         if parameter.default is not parameter.empty:
             json.dumps(parameter.default)
 

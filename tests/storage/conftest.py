@@ -5,6 +5,7 @@ from textwrap import dedent
 import numpy as np
 import pytest
 from event_model import compose_run
+
 from pulsebench.storage import Store
 
 

@@ -9,6 +9,7 @@ from bluesky import RunEngine
 from bluesky.plans import count, scan
 from bluesky.preprocessors import baseline_wrapper
 from ophyd.sim import SynSignalWithRegistry, det, motor
+
 from pulsebench.storage import Store
 
 

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
+
 from pulsebench.storage import codec
 
 texts = st.text(max_size=5) | st.sampled_from(["$float", "$dict", "$array", "nan", "\n"])

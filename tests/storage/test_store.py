@@ -10,6 +10,7 @@ from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
 from bluesky.plans import count, scan
 from ophyd.sim import det, motor
+
 from pulsebench.analysis import IVRecorder
 from pulsebench.storage import Store
 
