@@ -13,6 +13,8 @@ from .results import InsufficientDataError
 from .summary import Summary, summarize
 from .threshold import LengthCurves, ndu_by_pulse_length, ndu_threshold
 from .timing import TimeConstants, time_constants
+from .transient import transient_time_constants
+from .waveform import waveform_data
 
 __all__ = [
     "Correction",
@@ -42,5 +44,7 @@ __all__ = [
     "terminals",
     "thermal_resistance",
     "time_constants",
+    "transient_time_constants",
     "verify",
+    "waveform_data",
 ]

@@ -4,6 +4,8 @@ import logging
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import xarray as xr
+
 from .recorder import Document, IVRecorder
 from .results import InsufficientDataError
 
@@ -22,6 +24,9 @@ class LiveAnalysis(IVRecorder, Generic[_T]):
         A function whose first argument is IV data, such as `thermal_resistance`.
     *args, **options
         Its further arguments.
+    waveform
+        Give the analysis the latest oscilloscope capture instead, as `transient_time_constants`
+        needs.
     on_result
         Called with the result at the end of each run, once the data supports one. A failure of the
         analysis or of this function is logged, and never fails the measurement.
@@ -31,10 +36,12 @@ class LiveAnalysis(IVRecorder, Generic[_T]):
         self,
         analysis: Callable[..., _T],
         *args: Any,
+        waveform: bool = False,
         on_result: Callable[[_T], object] | None = None,
         **options: Any,
     ) -> None:
-        self._analyse: Callable[[], _T] = lambda: analysis(self.data, *args, **options)
+        self._analyse: Callable[[], _T] = lambda: analysis(self._input(), *args, **options)
+        self._of_waveform = waveform
         self._on_result = on_result
         super().__init__()
 
@@ -48,7 +55,7 @@ class LiveAnalysis(IVRecorder, Generic[_T]):
         super().__call__(name, doc)
         if name in ("event", "event_page"):
             self._results.clear()
-        elif name == "stop" and self._on_result and self.has_data and not self._results:
+        elif name == "stop" and self._on_result and not self._results:
             try:
                 self._on_result(self.result)
             except InsufficientDataError as error:
@@ -62,3 +69,10 @@ class LiveAnalysis(IVRecorder, Generic[_T]):
         if not self._results:
             self._results.append(self._analyse())
         return self._results[0]
+
+    def _input(self) -> xr.Dataset:
+        if not self._of_waveform:
+            return self.data
+        if not (waveforms := self.waveforms):
+            raise InsufficientDataError("these runs hold no oscilloscope capture")
+        return waveforms[-1]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .data import DRIVES, combine, iv_data, unit_of
+from .data import DRIVES, combine, iv_data
 from .results import InsufficientDataError
+from .waveform import waveform_data
 
 Document = Mapping[str, Any]
 
@@ -107,12 +108,7 @@ def _points(run: _Run) -> xr.Dataset:
 
 
 def _waveform(run: _Run, row: Document) -> xr.Dataset:
-    variables = {}
-    for name, value in row.items():
-        unit = "s" if name == "time" else unit_of(name)
-        dims = ("time",) if np.ndim(value) else ()
-        variables[name] = xr.Variable(dims, np.asarray(value), {"units": unit} if unit else {})
-    return xr.Dataset(variables, attrs={**_attributes(run), "drive": run.start["drive"]})
+    return waveform_data(row, drive=run.start["drive"], attrs=_attributes(run))
 
 
 def _attributes(run: _Run) -> dict[str, Any]:
