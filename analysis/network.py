@@ -79,6 +79,7 @@ class ThermalNetwork(Result):
             raise ValueError("time and power must be sequences of one length")
         if not np.isfinite([times, powers]).all() or np.any(np.diff(times) < 0):
             raise ValueError("time and power must be finite, and time must not run backwards")
+        _require_conditions(ambient, initial_power)
         total = np.full(len(times), float(ambient))
         for rth, tau in self.stages:
             step = np.diff(times) / tau
@@ -96,6 +97,7 @@ class ThermalNetwork(Result):
     ) -> tuple[float, float]:
         """Return the channel temperature in °C at a pulse's start and end in a long train."""
         require_positive(length=length, period=period)
+        _require_conditions(ambient, power, base_power)
         if length > period:
             raise ValueError(f"the pulse ({length:g} s) is longer than its period ({period:g} s)")
         start = end = ambient + self.rth * base_power
@@ -116,3 +118,10 @@ class ThermalNetwork(Result):
             (f"Cauer {n}", f"{quantity(rth, 'K/W')}, {quantity(cth, 'J/K')}")
             for n, (rth, cth) in enumerate(self.cauer(), 1)
         ]
+
+
+def _require_conditions(ambient: float, *powers: float) -> None:
+    if not -273.15 < ambient < math.inf:
+        raise ValueError(f"the ambient is {ambient:g} degC; it must be finite and above -273.15")
+    if not all(map(math.isfinite, powers)):
+        raise ValueError("power must be a finite number")

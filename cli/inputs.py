@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import xarray as xr
 
+    from ..analysis import TimeConstants
+    from ..storage.journal import RunInfo
+
 
 def add_inputs(parser: ArgumentParser, count: int | str = "+") -> None:
     """Add the positional inputs, and the options that say how to read files."""
@@ -42,6 +45,24 @@ def load(args: Namespace, inputs: Sequence[str] | None = None) -> "xr.Dataset":
     return combine(_load_one(args, name) for name in (args.inputs if inputs is None else inputs))
 
 
+def time_constants_of(args: Namespace, method: str = "auto") -> tuple["TimeConstants", list[str]]:
+    """Return the time constants of the inputs' IV data, or else of one capture, with notes."""
+    from ..analysis import time_constants, transient_time_constants
+
+    captures = [name for name in args.inputs if _is_capture(args, name)]
+    if others := [name for name in args.inputs if name not in captures]:
+        data = load(args, others)
+        unused = [f"the capture {name} was not used; name it alone for that" for name in captures]
+        result = time_constants(data, method=method, rth=args.rth, stages=args.stages)
+        return result, notes(data) + unused
+    if len(captures) > 1:
+        raise ValueError("name one captured pulse at a time")
+    if method == "threshold":
+        raise ValueError("the threshold method needs a series of pulse lengths, not a capture")
+    data = _load_capture(args, captures[0])
+    return transient_time_constants(data, rth=args.rth, stages=args.stages), notes(data)
+
+
 def notes(*datasets: "xr.Dataset") -> list[str]:
     """Return what the user should know about how the inputs were read."""
     return [note for data in datasets for note in data.attrs.get("warnings", ())]
@@ -69,7 +90,28 @@ def _load_one(args: Namespace, name: str) -> "xr.Dataset":
         return read_iv(name, drive=args.drive, **options)
     store = Store(args.data)
     run = store.find(name)
-    data = store.load(run)
+    return _with_status(store.load(run), run)
+
+
+def _is_capture(args: Namespace, name: str) -> bool:
+    from ..storage import Store
+
+    return is_run(name) and Store(args.data).find(name).plan_name == "capture_pulse"
+
+
+def _load_capture(args: Namespace, name: str) -> "xr.Dataset":
+    from ..analysis import InsufficientDataError, IVRecorder
+    from ..storage import Store
+
+    store, recorder = Store(args.data), IVRecorder()
+    run = store.find(name)
+    store.replay(run, recorder)
+    if not (waveforms := recorder.waveforms):
+        raise InsufficientDataError(f"run {run.uid[:8]} ended before it captured a pulse")
+    return _with_status(waveforms[-1], run)
+
+
+def _with_status(data: "xr.Dataset", run: "RunInfo") -> "xr.Dataset":
     if run.status == "success":
         return data
     return data.assign_attrs(warnings=[f"run {run.uid[:8]} has the status {run.status}"])

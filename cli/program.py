@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, stored, thermal, viewing
+from . import demo, stored, thermal, viewing, zth
 
-COMMANDS = (*demo.COMMANDS, *stored.COMMANDS, *viewing.COMMANDS, *thermal.COMMANDS)
+COMMANDS = (*demo.COMMANDS, *stored.COMMANDS, *viewing.COMMANDS, *thermal.COMMANDS, *zth.COMMANDS)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from .command import Answer, Command, answer
-from .inputs import add_inputs, load, notes, output_path
+from .inputs import add_inputs, load, notes, output_path, time_constants_of
 
 
 def _rth_arguments(parser: ArgumentParser) -> None:
@@ -40,12 +40,10 @@ def _tau_arguments(parser: ArgumentParser) -> None:
 
 
 def _tau(args: Namespace) -> Answer:
-    from ..analysis import time_constants
-
-    data = load(args)
-    result = time_constants(data, method=args.method, rth=args.rth, stages=args.stages)
-    hint = ["Cth and the stages' Rth need curves at a second ambient, or --rth"]
-    return answer(result, *notes(data), *(hint if result.cth is None else []))
+    result, doubts = time_constants_of(args, args.method)
+    sources = "--rth" if result.method == "transient" else "curves at a second ambient, or --rth"
+    hint = [f"Cth and the stages' Rth need {sources}"]
+    return answer(result, *doubts, *(hint if result.cth is None else []))
 
 
 def _processes_arguments(parser: ArgumentParser) -> None:
