@@ -19,8 +19,11 @@ from .heat import Readings, heating, kirchhoff
 
 # Prior widths of the coefficients of ln(T)^0 to ln(T)^5. Mobility and gain follow power laws with
 # exponents of order one, so these bind only where the data leaves the curvature open.
-_PRIOR = np.array([1e5, 1e3, 8.0, 16.0, 16.0, 16.0])
-_STRAIGHT = np.array([1e5, 1e3, 1e-3, 1e-3])
+_PRIOR = np.array([1e5, 1e3, 8.0, 30.0, 100.0, 300.0])
+_STRAIGHT = np.array([1e5, 1e3, 1e-3, 1e-3, 1e-3, 1e-3])
+_ROUNDS = 3  # of solving for the shared errors and placing the readings anew
+_TRUST = 8  # spare readings at which a point's own scatter counts as much as that of all
+_SPREAD = 0.1  # the usual standard deviation of ln T over all readings
 _TRAP_PRIOR = 10.0
 _ACCURACY = 2e-4  # of the model itself, relative; quieter readings must not outvote the priors
 # Data from one ambient has no kelvin scale. The hottest reading is then placed this far above the
@@ -62,7 +65,8 @@ class Network:
 class Fit:
     """The best per-point coefficients for one network, and what they leave unexplained."""
 
-    residuals: Floats
+    misfit: Floats  # (points, rows), in standard deviations
+    coefficients: Floats
     slope: Floats  # d ln I / dT at every reading
 
     def __init__(self, data: Readings, network: Network, *, heated: bool = True) -> None:
@@ -79,16 +83,27 @@ class Fit:
         noise = np.where(self.used, np.hypot(data.sigma / data.current, _ACCURACY), np.inf)
         # Weights that come from the readings favour the high ones; the second term undoes that.
         self._target = np.where(self.used, np.log(data.current) - 1.5 * noise**2, 0.0)
-        self._x = np.log(self.temperature / data.ambient.mean())
         # Several ambients span a wider range, and must not take a missing term for chuck error.
         self._terms = 1 if not heated else 4 if network.rth is None else 6
-        self._design, self._prior = self._columns()
-
+        self._errors = np.empty(0)
+        self._place(self.temperature)
         self._solve(1 / noise, np.empty((len(own), 0)))
-        # A reading's noise also enters its own power, and so its temperature. Without this factor
-        # an endless Rth would fit any static data perfectly.
-        feedback = 1 - self.slope * self.rth * own
-        self._solve(1 / (noise * np.maximum(np.abs(feedback), 0.2)), self._offsets())
+
+        offsets, stated = self._offsets(), self.temperature
+        self._errors = np.zeros(offsets.shape[1])
+        for done in range(_ROUNDS if offsets.size else 1):
+            # A reading's noise also enters its own power, and so its temperature. Without this
+            # factor an endless Rth would fit any static data perfectly.
+            feedback = np.maximum(np.abs(1 - self.slope * self.rth * own), 0.2)
+            if done:
+                self._place(np.maximum(stated + (offsets @ self._errors)[:, None], 1.0))
+            self._solve(1 / (noise * feedback), offsets)
+        by_point = [self.misfit, self.coefficients / self._prior]
+        if offsets.size:
+            # A larger Rth spreads the readings, which lets the polynomials follow more of the
+            # noise. Each coefficient that they gain takes one from the cost, so it is put back.
+            by_point.append(np.sqrt(self._coefficients_used)[:, None])
+        self.residuals = np.append(np.hstack(by_point), self._errors)
         self.cost = float(self.residuals @ self.residuals)
 
     def _offsets(self) -> Floats:
@@ -109,8 +124,14 @@ class Fit:
             ]
         )
 
-    def _columns(self) -> tuple[Floats, Floats]:
-        data, x = self.data, self._x.T
+    def _place(self, temperature: Floats) -> None:
+        """Set up the linear problem for these channel temperatures."""
+        data, self.temperature = self.data, temperature
+        x = np.log(temperature / data.ambient.mean()).T
+        # Stretching the temperatures would lessen every coefficient, and so please the priors.
+        # Where the scale is fitted, it is therefore taken out.
+        self._stretch = 1.0 if self.network.rth is None else _SPREAD / (float(x.std()) or 1.0)
+        x = x * self._stretch
         columns = list(accumulate([x] * (self._terms - 1), np.multiply, initial=np.ones_like(x)))
         prior = (_PRIOR if data.curved else _STRAIGHT)[: len(columns)].tolist()
         for tau in self.network.traps:
@@ -118,7 +139,7 @@ class Fit:
                 decay = np.exp(-data.time / tau) * (data.bias == bias)
                 columns.append(np.broadcast_to(decay, x.shape))
                 prior.append(_TRAP_PRIOR)
-        return np.stack(columns, axis=-1, dtype=np.float64), np.array(prior)
+        self._design, self._prior = np.stack(columns, axis=-1), np.array(prior)
 
     def _solve(self, weight: Floats, offsets: Floats) -> None:
         """Solve for every point's coefficients, and for the errors that whole rows share."""
@@ -128,25 +149,22 @@ class Fit:
         self._normal = across @ design + np.diag(self._prior**-2)
         solved = np.linalg.solve(self._normal, across @ target[..., None])
         self.misfit = target - (design @ solved)[..., 0]
-        errors = np.zeros(offsets.shape[1])
-        if len(errors):
-            # The errors are a fraction of a kelvin, so they act through the slopes found before.
+        if offsets.size:
+            # One Gauss-Newton step: the errors act through the slopes found before.
             push = (weight * self.slope).T
             coupling = (across * push[:, None, :]) @ offsets
             absorbed = np.linalg.solve(self._normal, coupling)
-            normal = (offsets.T * (push**2).sum(axis=0)) @ offsets + np.eye(len(errors))
+            normal = (offsets.T * (push**2).sum(axis=0)) @ offsets + np.eye(len(self._errors))
             normal -= np.tensordot(coupling, absorbed, axes=([0, 1], [0, 1]))
-            errors = np.linalg.solve(normal, (push * self.misfit).sum(axis=0) @ offsets)
-            solved = solved - (absorbed @ errors)[..., None]
-            self.misfit = target - (design @ solved)[..., 0] - push * (offsets @ errors)
+            pull = (push * self.misfit).sum(axis=0) @ offsets - self._errors
+            step = np.linalg.solve(normal, pull)
+            self._errors = self._errors + step
+            solved = solved - (absorbed @ step)[..., None]
+            self.misfit = target - (design @ solved)[..., 0] - push * (offsets @ step)
         self.coefficients = solved[..., 0]
-        by_point = np.hstack([self.misfit, self.coefficients / self._prior])
-        self.residuals = np.append(by_point, errors)
-        self._shared = len(errors)
-        c, x = self.coefficients.T, self._x
-        self.slope = np.zeros_like(x)
-        if self.heated:
-            self.slope = (c[1] + x * (2 * c[2] + 3 * c[3] * x)) / self.temperature
+        derivative = self.coefficients[:, 1 : self._terms] * np.arange(1, self._terms)
+        along_x = self._design[..., : self._terms - 1] @ derivative[..., None]
+        self.slope = along_x[..., 0].T * self._stretch / self.temperature
 
     @property
     def trap_amplitudes(self) -> Floats:
@@ -155,10 +173,15 @@ class Fit:
         return np.asarray(amplitudes.reshape(len(amplitudes), len(self.network.traps), -1))
 
     @cached_property
+    def _coefficients_used(self) -> Floats:
+        """How many of each point's coefficients its readings determine, rather than the priors."""
+        held = np.diagonal(np.linalg.inv(self._normal), axis1=1, axis2=2) / self._prior**2
+        return np.asarray((1 - held).sum(axis=1).clip(0))
+
+    @property
     def freedom(self) -> float:
         """The readings left over after everything that was fitted."""
-        held = np.diagonal(np.linalg.inv(self._normal), axis1=1, axis2=2) / self._prior**2
-        return float(self.used.sum() - (1 - held).sum() - len(self.network.pack()))
+        return float(self.used.sum() - self._coefficients_used.sum() - len(self.network.pack()))
 
     @property
     def variance(self) -> float:
@@ -172,17 +195,21 @@ class Fit:
         return float(np.average(error, weights=self.data.current[self.used]))
 
     @property
-    def misfit_share(self) -> float:
-        """The size of the misfit that is not noise, against the effect of self-heating.
+    def systematic(self) -> float:
+        """The part of the squared misfit that is clearly not noise.
 
         Noise is independent from one bias point to the next, while a wrong model errs alike at
         neighbouring points.
         """
-        alike = float((self.misfit[1:] * self.misfit[:-1]).sum())
-        chance = 3 * math.sqrt(((self.misfit[1:] * self.misfit[:-1]) ** 2).sum())
-        rise = self.temperature - self.data.ambient[:, None]
+        alike = self.misfit[1:] * self.misfit[:-1]
+        return max(float(alike.sum()) - 3 * math.sqrt((alike**2).sum()), 0.0)
+
+    @property
+    def misfit_share(self) -> float:
+        """The size of the systematic misfit against the effect of self-heating."""
+        rise = self.rth * self.power
         effect = float(((self.weight * self.slope * rise) ** 2).sum())
-        return math.sqrt(max(alike - chance, 0.0) / effect) if effect else math.inf
+        return math.sqrt(self.systematic / effect) if effect else math.inf
 
     def rth_uncertainty(self, *, chuck: bool = True) -> float:
         """Return Rth's relative uncertainty; infinite where it ran into a limit of the search."""
@@ -222,12 +249,18 @@ class Fit:
         return self._at(start + found.x)
 
     def polished(self) -> "Fit":
-        """Refine once more, now knowing how much feedback speeds up or slows down each point."""
-        if not self.network.taus:
+        """Refine once more, now knowing each point's feedback and how noisy it really is."""
+        if not self.heated:
             return self
-        gain = np.where(self.used, self.slope * self.rth * self.data.voltage * self.data.current, 0)
-        speed = 1 - gain.sum(axis=0) / self.used.sum(axis=0).clip(1)
-        return Fit(replace(self.data, speed=speed.clip(0.3, 3)), self.network).refined()
+        data, count = self.data, self.used.sum(axis=0)
+        gain = np.where(self.used, self.slope * self.rth * data.voltage * data.current, 0)
+        speed = (1 - gain.sum(axis=0) / count.clip(1)).clip(0.3, 3)
+        # A change of meter range makes some points far noisier than their current suggests. Each
+        # point's own scatter is trusted as far as it has readings to spare.
+        spare = (count - self._design.shape[-1]).clip(0)
+        scatter = (self.misfit**2).sum(axis=1) + _TRUST * min(self.variance, 1e12)
+        sigma = data.sigma * np.sqrt(scatter / (spare + _TRUST)).clip(0.3)
+        return Fit(replace(data, speed=speed, sigma=sigma), self.network).refined()
 
     def changed(self, **values: Any) -> "Fit":
         """Return the fit of a network with some fields replaced."""
@@ -236,7 +269,7 @@ class Fit:
     def covariance(self, *, chuck: bool = True) -> Floats:
         """Return the packed network's covariance from noise, misfit, quiescent power and chuck."""
         jacobian, points = self._jacobian, len(self.misfit)
-        count, split = jacobian.shape[1], len(jacobian) - self._shared
+        count, split = jacobian.shape[1], len(jacobian) - len(self._errors)
         influence = jacobian @ np.linalg.inv(jacobian.T @ jacobian + 1e-6 * np.eye(count))
         own, shared = influence[:split], influence[split:]
         covariance = own.T @ own * min(self.variance, 1e12) + 1e-18 * np.eye(count)
@@ -244,9 +277,9 @@ class Fit:
         pulls = (own * self.residuals[:split, None]).reshape(points, -1, count).sum(axis=1)
         scatter = ((pulls - pulls.mean(axis=0)) ** 2).sum(axis=0)
         growth = np.sqrt(np.maximum(scatter / np.diag(covariance), 1.0))
-        if self._shared:
+        if len(self._errors):
             # Errors far beyond their stated size show that the statement is too good.
-            shared = shared * max(1.0, float(np.sqrt(np.mean(self.residuals[split:] ** 2))))
+            shared = shared * max(1.0, float(np.sqrt(np.mean(self._errors**2))))
         if not chuck:
             shared = shared[len(np.unique(self.data.setting)) :]
         if self.heated:

@@ -13,7 +13,7 @@ import numpy as np
 
 from .data import Floats, Ints
 from .family import Family, ambients, biases
-from .grid import align
+from .grid import Grid, align
 from .results import InsufficientDataError
 
 KELVIN = 273.15
@@ -45,6 +45,7 @@ class Readings:
     sigma: Floats
     resistance: Floats
     chuck_sigma: float = 0.0
+    conductance: Floats | float = 0.0  # of each point at constant temperature
     curved: bool = True  # whether ln I may bend against ln T
     speed: Floats | float = 1.0  # the factor by which feedback hastens each point's settling
 
@@ -57,7 +58,8 @@ class Readings:
         """Return at most `count` bias points, spread evenly over the range of power."""
         by_power = np.argsort(np.nanmean(self.voltage * self.current, axis=0))[::-1]
         kept = np.sort(by_power[:: math.ceil(len(by_power) / count)])
-        names = ("curve", "voltage", "current", "sigma", "resistance")
+        names = ["curve", "voltage", "current", "sigma", "resistance"]
+        names += ["conductance"] * np.ndim(self.conductance)
         return replace(self, speed=1.0, **{name: getattr(self, name)[..., kept] for name in names})
 
 
@@ -99,8 +101,18 @@ def readings(families: Sequence[Family], chuck_sigma: float = 0.0) -> Readings:
         current=current[:, clear],
         sigma=grid.sigma[:, clear],
         resistance=grid.resistance[:, clear],
+        conductance=_conductance(grid, time)[clear],
         chuck_sigma=chuck_sigma,
     )
+
+
+def _conductance(grid: Grid, time: Floats) -> Floats:
+    """Return dI/dV from the shortest pulses; zero where they do not give it."""
+    current, slope = grid.current[np.argmin(time)], np.zeros(len(grid.voltage))
+    for columns in grid.curves():
+        if len(columns) > 1:
+            slope[columns] = np.gradient(current[columns], grid.voltage[columns])
+    return np.asarray(np.nan_to_num(slope).clip(0))
 
 
 def heating(data: Readings, shares: Floats, taus: Floats) -> tuple[Floats, Floats]:
@@ -120,8 +132,11 @@ def heating(data: Readings, shares: Floats, taus: Floats) -> tuple[Floats, Float
     first = np.r_[True, np.diff(data.series[rows]) != 0]
     end = data.time[rows]
     start = np.where(first, 0.0, np.roll(end, 1))
-    # Behind a resistance the voltage moves along the load line while the current changes:
-    # P(s) = V I(s) + R (I_end I(s) - I(s)^2), so the current and its square are filtered too.
+    # Behind a resistance R the voltage moves along the load line while the current changes. With
+    # r = R / (1 + R gds), P(s) = V I(s) + r (I_end - I(s)) (I(s) + gds V), so the current and its
+    # square are filtered too.
+    load = data.resistance[rows] / (1 + data.resistance[rows] * data.conductance)
+    through = np.broadcast_to(data.conductance * data.voltage, data.current.shape)[rows]
     current = data.current[rows]
     drive = np.stack([power[rows] - data.power_q[rows, None], current, current**2], axis=1)
     before = np.where(first[:, None, None], drive, np.roll(drive, 1, axis=0))
@@ -136,7 +151,8 @@ def heating(data: Readings, shares: Floats, taus: Floats) -> tuple[Floats, Float
         state = gain[:, None, None] * (before + late[:, None] * (drive - before))
         for row in np.flatnonzero(~first):
             state[row] += (1 - gain[row]) * state[row - 1]
-        excess = state[:, 0] + data.resistance[rows] * (current * state[:, 1] - state[:, 2])
+        lag = current * -np.expm1(-end / tau)[:, None] - state[:, 1]
+        excess = state[:, 0] + load * (current * state[:, 1] - state[:, 2] + through * lag)
         # Earlier pulses of the train leave heat behind.
         weight = share / -np.expm1(-data.period[rows] / tau)
         total[rows] += weight[:, None] * excess

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import combinations
 
 import numpy as np
 import xarray as xr
@@ -227,9 +228,15 @@ def _disagreements(study: Study, chosen: Estimate, estimates: dict[str, Estimate
     if "pooled" in estimates and (exponent := study.pooled.network.exponent):
         spread = study.pooled.temperature.max() / study.pooled.temperature.min()
         growth = chosen.rth * (spread**exponent - 1)
+
+    def excess(pair: tuple[Estimate, Estimate]) -> float:
+        a, b = pair
+        return (abs(a.rth - b.rth) - growth) / math.hypot(a.rth_sigma, b.rth_sigma, 1e-12)
+
+    a, b = max(combinations(estimates.values(), 2), key=excess, default=(chosen, chosen))
+    if excess((a, b)) < 3:
+        return []
     return [
-        f"the {chosen.method} and {other.method} methods disagree ({chosen.rth:.4g} against "
-        f"{other.rth:.4g} K/W); look for traps, or for pulses that are too long"
-        for other in estimates.values()
-        if abs(other.rth - chosen.rth) > growth + 3 * math.hypot(other.rth_sigma, chosen.rth_sigma)
+        f"the {a.method} and {b.method} methods disagree ({a.rth:.4g} against {b.rth:.4g} K/W); "
+        "look for traps, or for pulses that are too long"
     ]

@@ -39,6 +39,8 @@ def identify(data: Readings, *, traps: bool = True, stages: int | None = None) -
     straight = replace(sample, curved=False)
     best = Fit(data, Network(), heated=False)
     for _ in range(stages or MOST_PROCESSES):
+        if not stages and len(data.curve) > 1 and not best.systematic:
+            break
         starts = _starts(straight, best.network, traps=traps and not stages)
         near = [start.refined(roughly=True) for start in starts]
         networks = [
@@ -113,6 +115,7 @@ def _physical(fit: Fit) -> bool:
     gaps = [np.diff(np.log(sorted(taus))) for taus in (network.taus, network.traps)]
     return bool(
         np.all(np.concatenate(gaps) > math.log(_LEAST_TAU_RATIO))
+        and min(network.taus + network.traps) > fit.data.times[0] / 4
         and min(network.shares, default=1.0) > _LEAST_SHARE
         and (not network.traps or trap_sizes(fit).max(axis=1).min() > _LEAST_TRAP_NDU)
     )

@@ -116,8 +116,12 @@ class Study:
             )
         data = readings(members, self.chuck_sigma)
         hottest = float(np.nanmax(data.voltage * data.current))
-        starts = [replace(network, rth=rise / hottest) for rise in (1, 5, 20, 50, 100, 200, 400)]
-        fit = min((Fit(data, start) for start in starts), key=lambda trial: trial.cost).refined()
+        # A bent I(T) can pass through two ambients' readings separately, at a far too small Rth.
+        # A straight one has no such false minimum, so the search starts from it.
+        straight = replace(data, curved=False, chuck_sigma=0.0, power_q_sigma=0 * data.power_q)
+        starts = [Fit(straight, replace(network, rth=rise / hottest)) for rise in (3, 30, 100, 300)]
+        rth = min(starts, key=lambda trial: trial.cost).refined(roughly=True).network.rth
+        fit = Fit(data, replace(network, rth=rth)).refined()
         return self._with_exponent(fit.polished())
 
     @cached_property

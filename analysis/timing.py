@@ -19,7 +19,7 @@ from .threshold import threshold_tau
 METHODS = ("auto", "fit", "threshold")
 
 # Interpolating the power between pulse lengths in 1-2-5 steps errs by about this share of tau.
-_INTERPOLATION_ERROR = 0.004
+_INTERPOLATION_ERROR = 0.002
 
 
 @dataclass(frozen=True)
@@ -161,8 +161,9 @@ def resolve(fit: Fit, covariance: Floats, place: int) -> tuple[float, float | No
     tau, times = [*fit.network.taus, *fit.network.traps][place], fit.data.times
     misfit = min(fit.misfit_share, 1.0) if fit.heated else 0.0
     relative = math.hypot(math.sqrt(covariance[place, place]), _INTERPOLATION_ERROR, 2 * misfit)
-    if tau < times[0]:
-        return float(times[0]), None, "below"
+    # With less than two readings on its way, a decay cannot be told from one twice as fast.
+    if tau < 2 * times[0]:
+        return 2 * float(times[0]), None, "below"
     if tau > times[-1] and (tau > 3 * times[-1] or relative > 0.3):
         return float(times[-1]), None, "above"
     return tau, tau * relative, None

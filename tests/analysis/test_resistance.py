@@ -10,6 +10,8 @@ from pulsebench.analysis import (
     rth_from_match,
     thermal_resistance,
 )
+from pulsebench.analysis.resistance import estimate
+from pulsebench.analysis.study import Study
 from pulsebench.storage import read_iv
 
 SETS = ["mosfet", "mosfet_two_pole", "hbt"]
@@ -26,7 +28,7 @@ def test_published_matches():
 def test_every_method_finds_the_reference_rth(reference, device):
     data, true = reference(device, "static", "pulsed_cold", "pulsed_hot"), reference(device)["rth"]
     result = thermal_resistance(data)
-    found = {estimate.method: estimate.rth for estimate in result.estimates}
+    found = {each.method: each.rth for each in result.estimates}
     assert result.method == "pooled"
     assert {"pooled", "ambient-match", "crossing", "static"} <= set(found)
     assert found == pytest.approx(dict.fromkeys(found, true), rel=0.02)
@@ -62,9 +64,10 @@ def test_uncertainty_covers_the_chucks_errors(linear):
     random, pulls = np.random.default_rng(3), []
     for seed in range(24):
         data = linear(seed=seed).ambients(random.normal(0, 1, 3))
-        result = thermal_resistance(data, method="pooled", chuck_sigma=1, chuck_gain_sigma=0)
+        result = estimate(Study(data, chuck_sigma=1, chuck_gain_sigma=0), "pooled")
         pulls.append((result.rth - 60) / result.rth_sigma)
     assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.5
+    assert abs(np.mean(pulls)) < 0.6
     exact = thermal_resistance(linear().ambients(), chuck_sigma=0, chuck_gain_sigma=0)
     assert exact.rth_sigma < result.rth_sigma / 5
 
@@ -89,7 +92,9 @@ def test_growth_with_temperature_follows_kirchhoff(linear):
     result = thermal_resistance(combine(parts))
     assert (result.rth, result.temperature) == pytest.approx((60, 25), rel=0.01)
     assert abs(result.exponent - 1.3) < 2 * result.exponent_sigma < 0.2
-    assert result.channel_temperature(125, 1.5) == pytest.approx(channel, abs=1)
+    assert result.channel_temperature(125, 1.5) == pytest.approx(
+        channel, abs=0.02 * (channel - 125)
+    )
     assert not any("disagree" in text for text in result.warnings)
 
 

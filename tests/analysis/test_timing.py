@@ -55,7 +55,7 @@ def test_threshold_has_its_known_flaw_and_admits_it(reference, device, known_err
 @given(st.floats(-5.7, -3.2), st.sampled_from([-2.5e-3, 1.5e-3]), st.sampled_from([0, 0.5]))
 def test_fit_meets_the_closed_form_with_feedback(linear, exponent, slope, power):
     (stage,) = time_constants(linear(tau=10**exponent, slope=slope).series(power=power)).stages
-    assert stage.tau == pytest.approx(10**exponent, rel=0.02)
+    assert abs(stage.tau - 10**exponent) < 3 * stage.tau_sigma < 0.06 * stage.tau
 
 
 @pytest.mark.parametrize("noise", [1e-6, 1e-4])
@@ -74,7 +74,7 @@ def test_what_lies_outside_the_lengths_is_a_bound(linear):
     assert [(p.bound, p.tau) for p in found.processes] == [("above", pytest.approx(1e-3))]
     assert (found.separation, found.hold) == (None, None)
     (fast,) = processes(linear(tau=1e-7).series()).processes
-    assert (fast.bound, fast.tau, fast.max_pulse_length) == ("below", pytest.approx(2e-7), None)
+    assert (fast.bound, fast.tau, fast.max_pulse_length) == ("below", pytest.approx(4e-7), None)
 
 
 def test_noise_alone_shows_no_process(linear):

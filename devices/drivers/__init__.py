@@ -1,0 +1,1 @@
+"""Drivers of real instruments, over PyVISA. None has met hardware."""

@@ -1,0 +1,1 @@
+"""Instrument emulators, and the conformance suite that every driver must pass."""

@@ -1,0 +1,1 @@
+"""Stateful instrument emulators on loopback, wired to the simulated transistor."""
