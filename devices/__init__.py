@@ -3,6 +3,14 @@
 from .analyzer import PulsedIVAnalyzer
 from .capabilities import Capabilities, Range
 from .chuck import ThermalChuck
+from .limits import DeviceLimits
 from .scope import Oscilloscope
 
-__all__ = ["Capabilities", "Oscilloscope", "PulsedIVAnalyzer", "Range", "ThermalChuck"]
+__all__ = [
+    "Capabilities",
+    "DeviceLimits",
+    "Oscilloscope",
+    "PulsedIVAnalyzer",
+    "Range",
+    "ThermalChuck",
+]

@@ -13,7 +13,8 @@ from ophyd.status import StatusBase
 
 from . import pages
 from .base import CancelledError, Clock, Instrument, Job, Readback, finished
-from .capabilities import Capabilities
+from .capabilities import Capabilities, Range
+from .limits import DeviceLimits
 from .rules import Rules
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
 
@@ -38,6 +39,8 @@ class PulsedIVAnalyzer(Instrument):
         ``"vgs"`` forces a gate voltage; ``"ib"`` forces a base current.
     gate_off
         The level (V or A) at which the transistor is safely off.
+    limits
+        What the transistor can stand; by default only the instrument's own limits hold.
     clock
         The source of time, real by default.
     """
@@ -52,6 +55,7 @@ class PulsedIVAnalyzer(Instrument):
         capabilities: Capabilities,
         drive: str,
         gate_off: float,
+        limits: DeviceLimits | None = None,
         clock: Clock | None = None,
     ) -> None:
         self._rules = Rules(capabilities, drive)
@@ -59,6 +63,8 @@ class PulsedIVAnalyzer(Instrument):
         self.gate_range.check("gate_off", gate_off, GATE_UNITS[drive])
         super().__init__(name=name, clock=clock)
         self.capabilities, self.drive, self.gate_off = capabilities, drive, float(gate_off)
+        self.limits = limits or DeviceLimits()
+        self._shortest_usable_pulse: float | None = None
         #: The bias measured at the end of the latest hold.
         self.held: Bias | None = None
         self._switching = threading.RLock()
@@ -76,6 +82,36 @@ class PulsedIVAnalyzer(Instrument):
         """The drain current is what to plot, once a run has a stream of curves."""
         # Hints go into every descriptor, and live plots fail on a baseline that lacks the field.
         return {"fields": [NAMES[self.drive][2]] if self._streaming else []}
+
+    @property
+    def limits(self) -> DeviceLimits:
+        """What the transistor can stand. Set it when the transistor changes."""
+        return self._rules.limits
+
+    @limits.setter
+    def limits(self, limits: DeviceLimits | None) -> None:
+        self._rules.adopt(limits or DeviceLimits(), self.gate_off)
+
+    @property
+    def shortest_usable_pulse(self) -> float | None:
+        """The shortest pulse, in s, that the bias network passes intact; None if not known."""
+        return self._shortest_usable_pulse
+
+    @shortest_usable_pulse.setter
+    def shortest_usable_pulse(self, seconds: float | None) -> None:
+        if seconds is not None:
+            Range(1e-12, math.inf).check("shortest_usable_pulse", seconds, "s")
+        self._shortest_usable_pulse = seconds
+
+    def identify(self) -> dict[str, str]:
+        """Return the identity and whether this program has the outputs on, changing nothing."""
+        return {"identity": self.capabilities.model, "outputs": "on" if self._on else "off"}
+
+    def close(self) -> None:
+        """Switch off any output that this program switched on; leave any other as it is."""
+        self._end_job()
+        if self._on:
+            self._remove_bias()
 
     def check_value(self, value: Family | Curve | Hold | None) -> None:
         """Refuse any level, timing or limit that is out of range, naming value, unit and range."""

@@ -116,6 +116,14 @@ class Instrument(Device):  # type: ignore[misc]
         self._job: Job | None = None
         super().__init__(name=name)
 
+    def identify(self) -> dict[str, str]:
+        """Return the instrument's ``identity`` and its present state, changing nothing."""
+        return {"identity": type(self).__name__}
+
+    def close(self) -> None:
+        """End the job in progress. A driver extends this to release its connection afterwards."""
+        self._end_job()
+
     def stop(self, *, success: bool = False) -> None:
         """End the job in progress."""
         self._end_job()

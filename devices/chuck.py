@@ -63,6 +63,10 @@ class ThermalChuck(Instrument):
         self.sigma, self.gain_sigma = sigma, gain_sigma
         self._settled_at: float | None = None
 
+    def identify(self) -> dict[str, str]:
+        """Return the identity and the temperature, changing nothing."""
+        return {**super().identify(), "temperature": f"{self._read_temperature():g} degC"}
+
     def check_value(self, value: float) -> None:
         """Refuse a setpoint outside the limits."""
         self.limits.check(f"{self.name} temperature", value, "degC")

@@ -7,6 +7,7 @@ import numpy as np
 from ophyd.utils import LimitError
 
 from .capabilities import Capabilities, Range
+from .limits import DeviceLimits
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold
 
 
@@ -20,6 +21,15 @@ class Rules:
         if gate_range is None:
             raise ValueError(f"the {capabilities.model} cannot force a base current")
         self.capabilities, self.drive, self.gate_range = capabilities, drive, gate_range
+        self.limits = DeviceLimits()
+
+    def adopt(self, limits: DeviceLimits, gate_off: float) -> None:
+        """Take on a transistor's limits, which must admit its safe gate level."""
+        if not isinstance(limits, DeviceLimits):
+            raise LimitError(f"limits is {limits!r}; it must be a DeviceLimits")
+        if limits.gate is not None:
+            Range(*limits.gate).check("gate_off", gate_off, GATE_UNITS[self.drive])
+        self.limits = limits
 
     def check(self, value: Family | Curve | Hold | None) -> None:
         """Raise a ``LimitError`` for the first setting that is out of range."""

@@ -1,0 +1,83 @@
+"""What the transistor can stand, as opposed to what the analyzer can deliver."""
+
+import math
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from ophyd.utils import LimitError
+
+from .capabilities import Range
+
+_ANY = Range(-math.inf, math.inf)
+_UNITS = {
+    "gate_current": "A",
+    "drain_current": "A",
+    "pulsed_power": "W",
+    "average_power": "W",
+    "rth": "K/W",
+    "tau": "s",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class DeviceLimits:
+    """The ratings of a transistor, in SI units and °C. One that is None is not enforced.
+
+    Attributes
+    ----------
+    gate, drain
+        The (lowest, highest) gate level, in V or in A of base current, and drain voltage.
+    gate_current, drain_current
+        The largest magnitudes. With a forced gate voltage, ``gate_current`` is the compliance of
+        the gate source, on an instrument that has one.
+    pulsed_power
+        The largest drain power at any instant.
+    average_power
+        The largest drain power of a steady bias, or averaged over a pulse and its separation.
+    channel_temperature
+        The highest channel temperature. It needs ``rth``, and a known ambient.
+    rth
+        An upper estimate of the thermal resistance.
+    tau
+        A lower estimate of the fastest thermal time constant. Without it, every pulse is taken
+        to heat the channel as a steady bias would.
+    """
+
+    gate: tuple[float, float] | None = None
+    drain: tuple[float, float] | None = None
+    gate_current: float | None = None
+    drain_current: float | None = None
+    pulsed_power: float | None = None
+    average_power: float | None = None
+    channel_temperature: float | None = None
+    rth: float | None = None
+    tau: float | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("gate", "drain"):
+            if (ends := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _ends(name, ends))
+        for name, unit in _UNITS.items():
+            if (value := getattr(self, name)) is not None:
+                Range(1e-12, math.inf).check(name, value, unit)
+        if self.drain is not None and not self.drain[0] <= 0 <= self.drain[1]:
+            raise LimitError(f"drain is {self.drain}; it must include 0 V, where the drain rests")
+        if self.channel_temperature is not None:
+            Range(-273.0, 2000.0).check("channel_temperature", self.channel_temperature, "degC")
+            if self.rth is None:
+                raise LimitError("channel_temperature needs rth, an upper estimate in K/W")
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the limits that are stated, as JSON values."""
+        stated = {name: value for name, value in asdict(self).items() if value is not None}
+        return {n: list(v) if isinstance(v, tuple) else float(v) for n, v in stated.items()}
+
+
+def _ends(name: str, ends: Any) -> tuple[float, float]:
+    try:
+        low, high = ends
+    except (TypeError, ValueError):
+        raise LimitError(f"{name} is {ends!r}; it must be (lowest, highest)") from None
+    _ANY.check(f"the lowest {name} level", low)
+    Range(low, math.inf).check(f"the highest {name} level", high)
+    return float(low), float(high)
