@@ -1,15 +1,19 @@
 """The oscilloscope role."""
 
+import logging
 import threading
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 from ophyd.status import StatusBase
 from ophyd.utils import LimitError
 
 from .base import Clock, Instrument, Job, finished
 from .capabilities import Range
 from .settings import Floats
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,12 +35,21 @@ class Acquisition:
 
 
 class Traces(NamedTuple):
-    """Gate level (V or A), drain voltage and drain current against seconds from the edge."""
+    """Gate level (V or A), drain voltage and drain current against seconds from the edge.
+
+    A sample that was beyond the scope's range is NaN.
+    """
 
     time: Floats
     gate: Floats
     drain: Floats
     current: Floats
+
+    @property
+    def clipped(self) -> dict[str, int]:
+        """The number of samples beyond range, for each trace that has any."""
+        counts = {name: int(np.isnan(getattr(self, name)).sum()) for name in self._fields}
+        return {name: count for name, count in counts.items() if count}
 
 
 class Oscilloscope(Instrument):
@@ -69,8 +82,9 @@ class Oscilloscope(Instrument):
         self.span.check(f"{self.name} time span", value.stop - value.start, "s")
         self.samples.check(f"{self.name} samples", value.samples)
         self.averages.check(f"{self.name} averages", value.averages)
-        if value.samples != int(value.samples):
-            raise LimitError(f"{self.name} samples is {value.samples}; it must be an integer")
+        for setting, count in (("samples", value.samples), ("averages", value.averages)):
+            if count != int(count):
+                raise LimitError(f"{self.name} {setting} is {count}; it must be an integer")
 
     def set(self, value: Acquisition) -> StatusBase:
         """Configure and arm."""
@@ -92,6 +106,8 @@ class Oscilloscope(Instrument):
         def fetch(job: Job) -> None:
             traces = self._fetch(acquisition, job.cancel)
             job.proceed()
+            for trace, count in traces.clipped.items():
+                _log.warning("%s: %d %s samples are clipped, and left NaN", self.name, count, trace)
             self.traces = traces
 
         return self._start_job(fetch)
