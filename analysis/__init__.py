@@ -1,46 +1,62 @@
 """Numerics on IV data, and the callbacks that feed them from documents."""
 
+from .activation import Activation, activation_energy
 from .correction import Correction, Verification, correct, verify
 from .data import combine, families, iv_data, terminals
 from .difference import Difference, NoiseFloor, ndu, noise_floor
 from .isolation import Processes, processes
+from .lag import LagRatios, OnResistance, dynamic_on_resistance, lag_ratios
 from .live import LiveAnalysis
 from .matching import rth_from_match
 from .network import ThermalNetwork
 from .recorder import IVRecorder
 from .resistance import ThermalResistance, thermal_resistance
 from .results import InsufficientDataError
+from .shape import PulseShape, pulse_shape
 from .summary import Summary, summarize
+from .tees import TeeResponse, inductance_from_cutoff, inductance_from_tau, tee_response
 from .threshold import LengthCurves, ndu_by_pulse_length, ndu_threshold
 from .timing import TimeConstants, time_constants
 from .transient import transient_time_constants
 from .waveform import waveform_data
 
 __all__ = [
+    "Activation",
     "Correction",
     "Difference",
     "IVRecorder",
     "InsufficientDataError",
+    "LagRatios",
     "LengthCurves",
     "LiveAnalysis",
     "NoiseFloor",
+    "OnResistance",
     "Processes",
+    "PulseShape",
     "Summary",
+    "TeeResponse",
     "ThermalNetwork",
     "ThermalResistance",
     "TimeConstants",
     "Verification",
+    "activation_energy",
     "combine",
     "correct",
+    "dynamic_on_resistance",
     "families",
+    "inductance_from_cutoff",
+    "inductance_from_tau",
     "iv_data",
+    "lag_ratios",
     "ndu",
     "ndu_by_pulse_length",
     "ndu_threshold",
     "noise_floor",
     "processes",
+    "pulse_shape",
     "rth_from_match",
     "summarize",
+    "tee_response",
     "terminals",
     "thermal_resistance",
     "time_constants",

@@ -8,9 +8,18 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import demo, stored, thermal, viewing, zth
+from . import check, demo, stored, thermal, traps, viewing, waveform, zth
 
-COMMANDS = (*demo.COMMANDS, *stored.COMMANDS, *viewing.COMMANDS, *thermal.COMMANDS, *zth.COMMANDS)
+COMMANDS = (
+    *demo.COMMANDS,
+    *check.COMMANDS,
+    *stored.COMMANDS,
+    *viewing.COMMANDS,
+    *thermal.COMMANDS,
+    *traps.COMMANDS,
+    *zth.COMMANDS,
+    *waveform.COMMANDS,
+)
 
 
 class _Parser(argparse.ArgumentParser):

@@ -6,7 +6,9 @@ from .isolation import isolate_processes, verify_correction
 from .iv import pulse_length_sweep, pulsed_iv, repeatability, static_iv
 from .matching import crossing_sweep, match_bias, match_temperature
 from .stubs import hold_quiescent
+from .tees import measure_bias_tees
 from .temperature import temperature_sweep
+from .traps import lag_sweep, trap_recovery
 from .waveform import capture_pulse
 
 __all__ = [
@@ -16,12 +18,15 @@ __all__ = [
     "estimate_duration",
     "hold_quiescent",
     "isolate_processes",
+    "lag_sweep",
     "match_bias",
     "match_temperature",
+    "measure_bias_tees",
     "pulse_length_sweep",
     "pulsed_iv",
     "repeatability",
     "static_iv",
     "temperature_sweep",
+    "trap_recovery",
     "verify_correction",
 ]

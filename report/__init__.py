@@ -1,5 +1,7 @@
 """Plots of IV data and results."""
 
+from . import traps  # noqa: F401  (registers its plots)
+from . import waveforms as _waveforms  # noqa: F401  (registers its plots)
 from .overview import save_overview
 from .plots import plot
 
