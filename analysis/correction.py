@@ -196,6 +196,12 @@ def from_study(
         warnings.append(f"{lost} bias points were measured at too few ambients and are left out")
     if study.trap_evidence:
         warnings += [study.trap_evidence, "a thermal correction cannot remove the effect of traps"]
+    error = float(sigma[kept].sum() / np.abs(current[kept]).sum())
+    if not error < 0.5:
+        raise InsufficientDataError(
+            f"at a channel temperature of {channel:.0f} degC the curves would err by over half "
+            "their size; measure static curves nearer to it, or with more averages"
+        )
     names = grid.families[0].names
     columns = {
         names.gate: grid.gate[kept],
@@ -208,7 +214,6 @@ def from_study(
         bias = (*quiescent, power / (quiescent[1] or math.inf))
         conditions |= dict(zip(names.conditions[2:], bias, strict=True))
     result = iv_data({**columns, **conditions}, drive=names.gate, attrs={"source": "correction"})
-    error = float(sigma[kept].sum() / np.abs(current[kept]).sum())
     return Correction(result, temperature, power, channel, order, error, tuple(warnings))
 
 

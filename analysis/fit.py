@@ -17,6 +17,9 @@ import scipy
 from .data import Floats
 from .heat import Readings, heating, kirchhoff
 
+#: The `misfit_share` above which heat alone does not explain the readings.
+POOR_FIT = 0.03
+
 # Prior widths of the coefficients of ln(T)^0 to ln(T)^5. Mobility and gain follow power laws with
 # exponents of order one, so these bind only where the data leaves the curvature open.
 _PRIOR = np.array([1e5, 1e3, 8.0, 30.0, 100.0, 300.0])
@@ -26,9 +29,6 @@ _TRUST = 8  # spare readings at which a point's own scatter counts as much as th
 _SPREAD = 0.1  # the usual standard deviation of ln T over all readings
 _TRAP_PRIOR = 10.0
 _ACCURACY = 2e-4  # of the model itself, relative; quieter readings must not outvote the priors
-# Data from one ambient has no kelvin scale. The hottest reading is then placed this far above the
-# ambient, which only sets how much curvature the priors allow.
-_NOMINAL_RISE = 100.0
 
 
 @dataclass(frozen=True)
@@ -74,8 +74,7 @@ class Fit:
         self.power, own = heating(data, np.array(network.shares), np.array(network.taus))
         self.used = np.isfinite(self.power) & np.isfinite(data.current)
         self.power, own = np.where(self.used, self.power, 0.0), np.where(self.used, own, 0.0)
-        nominal = _NOMINAL_RISE / float(np.nanmax(data.voltage * data.current))
-        self.rth = nominal if network.rth is None else network.rth
+        self.rth = self._nominal_rth() if network.rth is None else network.rth
         # On Kirchhoff's scale the rise is proportional to power, so a growing Rth only moves the
         # ambients closer together, and cannot be mimicked by the shape of the polynomials.
         ambient = kirchhoff(data.ambient, network.exponent or 0.0, float(data.ambient.min()))
@@ -105,6 +104,16 @@ class Fit:
             by_point.append(np.sqrt(self._coefficients_used)[:, None])
         self.residuals = np.append(np.hstack(by_point), self._errors)
         self.cost = float(self.residuals @ self.residuals)
+
+    def _nominal_rth(self) -> float:
+        """Return a stand-in for Rth where one ambient gives no kelvin scale.
+
+        It only sets how much curvature the priors allow. Every network gets the same swing of
+        temperature, or they would favour the one that spreads the readings most.
+        """
+        highest = self.power.max(axis=0)
+        swing = highest - np.where(self.used, self.power, highest).min(axis=0)
+        return self.data.likely_rise / (float(swing.max()) or 1.0)
 
     def _offsets(self) -> Floats:
         """Return the kelvin by which one sigma of each shared error moves each row.

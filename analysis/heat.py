@@ -8,6 +8,7 @@ network includes the electrothermal feedback without any equation for the transi
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -53,6 +54,13 @@ class Readings:
     def times(self) -> Floats:
         """The distinct pulse lengths, ascending."""
         return np.unique(self.time[np.isfinite(self.time) & (self.time > 0)])
+
+    @cached_property
+    def likely_rise(self) -> float:
+        """The kelvin that would explain the largest clear change of a current, were I like 1/T."""
+        level, noise = np.log(self.current), 2 * self.sigma / self.current
+        change = np.nanmax(level - noise, axis=0) - np.nanmin(level + noise, axis=0)
+        return float(np.clip(change.max() * self.ambient.mean(), 1.0, 100.0))
 
     def thinned(self, count: int) -> "Readings":
         """Return at most `count` bias points, spread evenly over the range of power."""

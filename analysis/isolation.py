@@ -11,7 +11,7 @@ from .fit import Fit
 from .results import Result, quantity, require_positive
 from .structure import trap_sizes
 from .study import Study
-from .timing import poor_fit, resolve
+from .timing import doubts, resolve
 
 _STEPS = np.array([float(f"{m}e{e}") for e in range(-10, 5) for m in (1, 2, 5)])
 
@@ -116,7 +116,7 @@ def from_study(study: Study, floor: float | None = None) -> Processes:
         separation=_settling(found, floor / 10),
         hold=_settling(found, floor / 1000),
         noise_floor=floor,
-        warnings=(*_caveats(study, found, length), *poor_fit(fit)),
+        warnings=(*_caveats(study, found, length), *doubts(study, fit)),
     )
 
 
@@ -150,15 +150,19 @@ def _settling(found: list[Process], left: float) -> float | None:
 
 def _caveats(study: Study, found: list[Process], length: float | None) -> list[str]:
     times, notes = study.dynamics.data.times, []
-    if len(study.sweeps) < 2 and (study.trap_evidence or not study.equal_pulses):
+    unchecked = study.trap_evidence or not study.equal_pulses
+    if len(study.sweeps) < 2 and unchecked and not study.dynamics.network.traps:
         notes.append(
             "with one quiescent point a trap that follows the power passes for heat; "
             "isolate_processes adds a second"
         )
     elif len(study.sweeps) > 1 and not study.equal_sweeps:
         notes.append("the quiescent points differ in power, so there is no curve B to confirm this")
-    if not study.settled:
-        notes.append(f"without static curves, nothing slower than {quantity(times[-1], 's')} shows")
+    if not found:
+        notes.append(
+            f"pulse length changes nothing, but a process faster than {quantity(times[0], 's')} "
+            "would not show"
+        )
     if any(process.bound == "above" for process in found):
         notes.append(
             f"a process is slower than {quantity(times[-1], 's')}, so separation and hold are "

@@ -11,6 +11,7 @@ import xarray as xr
 
 from .droop import ASSUMPTION, from_droop
 from .family import shortest
+from .fit import POOR_FIT
 from .heat import KELVIN
 from .matching import Match, ambient_matches, average, bias_matches, crossings
 from .results import InsufficientDataError, Result, quantity
@@ -162,8 +163,8 @@ def estimate(study: Study, method: str) -> Estimate:
     if not sigma < rth / 2:
         raise InsufficientDataError(
             f"for the {method} method, heating changes the curves too little against "
-            "the noise; measure at higher power, with more averages or over a wider range of "
-            "ambient"
+            "the noise; measure at higher power, with shorter pulses, with more averages or over a "
+            "wider range of ambient"
         )
     return Estimate(method, rth, sigma, points)
 
@@ -203,7 +204,7 @@ def _caveats(study: Study, method: str) -> list[str]:
         modelled = method == "pooled" and study.pooled.network.traps
         effect = "they are fitted, but may still bias it" if modelled else "they pass for heat"
         notes += [study.trap_evidence, f"traps make Rth unreliable: {effect}"]
-    elif method == "pooled" and study.pooled.misfit_share > 0.03:
+    elif method == "pooled" and study.pooled.misfit_share > POOR_FIT:
         notes.append(
             f"heat leaves NDU {study.pooled.unexplained:.3f} unexplained, so traps or drift may "
             "make Rth unreliable; run isolate_processes"

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations, product
 
 import numpy as np
 
@@ -19,6 +20,7 @@ _SAMPLE = 25
 _LEAST_SHARE = 0.03
 _LEAST_TAU_RATIO = 2.5
 _LEAST_TRAP_NDU = 0.002
+_LEAST_MISFIT_NDU = 1e-4
 _STAGE_GAIN = 0.03
 _TRAP_GAIN = 0.15
 
@@ -37,21 +39,30 @@ def identify(data: Readings, *, traps: bool = True, stages: int | None = None) -
     # The square of exp(-t / 2 tau) is exp(-t / tau), so a bent I(T) has false minima at multiples
     # of tau. The search starts from a straight one.
     straight = replace(sample, curved=False)
-    best = Fit(data, Network(), heated=False)
+
+    def settle(start: Fit) -> Fit:
+        near = _fit(sample, start.refined(roughly=True).network)
+        return _fit(data, near.refined(roughly=True).network)
+
+    def better(starts: Iterator[Fit]) -> Fit | None:
+        found = [fit for fit in map(settle, starts) if stages or _improves(fit, best)]
+        return min(found, key=_score).refined() if found else None
+
+    best = _fit(data, Network())
     for _ in range(stages or MOST_PROCESSES):
-        if not stages and len(data.curve) > 1 and not best.systematic:
+        lacking = not stages and _misfit_left(best)
+        # Two close stages leave too little misfit to see, yet their sum can fit clearly better.
+        only_heat = best.heated and not best.network.traps and best.unexplained > _LEAST_MISFIT_NDU
+        if not (stages or lacking or only_heat):
             break
-        starts = _starts(straight, best.network, traps=traps and not stages)
-        near = [start.refined(roughly=True) for start in starts]
-        networks = [
-            Fit(sample, f.network, heated=f.heated).refined(roughly=True).network for f in near
-        ]
-        grown = [Fit(data, network, heated=bool(network.taus)) for network in networks]
-        if not stages:
-            grown = [fit for fit in grown if _physical(fit) and _score(fit) < _score(best)]
-        if not grown:
+        if not (grown := better(_larger(straight, best.network, traps=traps and lacking))):
             break
-        best = min(grown, key=_score).refined()
+        best = grown
+    # Traps are free enough to patch a wrong early choice, so the result gets a second look.
+    for _ in range(MOST_PROCESSES):
+        if not _doubtful(best) or not (rival := better(_rivals(straight, best.network))):
+            break
+        best = rival
     return best.polished()
 
 
@@ -62,7 +73,42 @@ def trap_sizes(fit: Fit) -> Floats:
     return sizes
 
 
-def _starts(data: Readings, network: Network, *, traps: bool) -> Iterator[Fit]:
+def _misfit_left(fit: Fit) -> bool:
+    """Whether the fit leaves more than noise, and more than the model itself is good for."""
+    if not fit.systematic:
+        return False
+    # A trap of size a is no exact exponential in ln I: it departs from one by about a^2 / 32.
+    size = trap_sizes(fit).max() if fit.network.traps else 0.0
+    left = fit.unexplained * math.sqrt(fit.systematic / (fit.misfit**2).sum())
+    return bool(left > _LEAST_MISFIT_NDU + size**2 / 32)
+
+
+def _doubtful(fit: Fit) -> bool:
+    """Whether a fit has traps that might be read otherwise."""
+    if not fit.network.traps:
+        return False
+    one_bias = fit.trap_amplitudes.shape[-1] == 1
+    return one_bias or not fit.heated or bool(overlapping(fit.network)) or _misfit_left(fit)
+
+
+def _rivals(data: Readings, network: Network) -> Iterator[Fit]:
+    """Yield other readings of the same decays: a trap less, kinds exchanged, or slower heat."""
+    taus, count = network.taus + network.traps, len(network.traps)
+    shapes = [(len(taus), count)]
+    shapes += [(len(taus), count - 1), (len(taus) - 1, count - 1)] if count > 1 else []
+    for processes, traps in shapes:
+        trials = [
+            _build(data, network, [(tau, tau in trapped) for tau in kept])
+            for kept in combinations(taus, processes)
+            for trapped in combinations(kept, traps)
+            if trapped != network.traps
+        ]
+        yield from sorted(trials, key=lambda trial: trial.cost)[:1]
+    if network.taus:
+        yield _fit(data, replace(network, taus=tuple(2.5 * tau for tau in network.taus)))
+
+
+def _larger(data: Readings, network: Network, *, traps: bool) -> Iterator[Fit]:
     """Yield, for each possible number of traps, the best start with one more process."""
     times = data.times
     known = [(tau, False) for tau in network.taus] + [(tau, True) for tau in network.traps]
@@ -96,7 +142,15 @@ def _build(data: Readings, old: Network, processes: list[_Process]) -> Fit:
         shares=tuple((shares / (shares.sum() or 1.0)).tolist()),
         traps=tuple(tau for tau, trap in processes if trap),
     )
-    return Fit(data, network, heated=bool(taus))
+    return _fit(data, network)
+
+
+def _fit(data: Readings, network: Network) -> Fit:
+    return Fit(data, network, heated=bool(network.taus))
+
+
+def _improves(fit: Fit, best: Fit) -> bool:
+    return _physical(fit) and _score(fit) < _score(best) - 1 / max(fit.freedom, 1.0)
 
 
 def _score(fit: Fit) -> float:
@@ -108,6 +162,12 @@ def _score(fit: Fit) -> float:
     slopes = 4 * math.sqrt(6 * points) / freedom if fit.heated else 0.0
     penalty = slopes + stage * len(fit.network.taus) + trap * len(fit.network.traps)
     return math.log(fit.variance + 1e-12) + penalty
+
+
+def overlapping(network: Network) -> set[float]:
+    """Return the time constants of stages and traps that lie too close to part them well."""
+    pairs = product(network.taus, network.traps)
+    return {tau for pair in pairs if max(pair) < _LEAST_TAU_RATIO * min(pair) for tau in pair}
 
 
 def _physical(fit: Fit) -> bool:

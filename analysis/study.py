@@ -11,8 +11,8 @@ import xarray as xr
 
 from .difference import ASSUMED_FLOOR, NoiseFloor, between, repeatability
 from .family import Family, ambients, biases, group, lengths, shortest, split
-from .fit import Fit, Network
-from .heat import readings
+from .fit import POOR_FIT, Fit, Network
+from .heat import Readings, readings
 from .results import InsufficientDataError, quantity
 from .structure import identify, trap_sizes
 
@@ -93,8 +93,17 @@ class Study:
     @cached_property
     def dynamics(self) -> Fit:
         """The thermal stages and traps that the pulse-length series show."""
+        return identify(self._series, stages=self.stages) if self.stages else self._identified
+
+    @cached_property
+    def _identified(self) -> Fit:
+        """The processes that the data itself asks for, whatever number of stages was given."""
+        return identify(self._series)
+
+    @cached_property
+    def _series(self) -> Readings:
         members = [family for series in self.require_sweeps() for family in series]
-        return identify(readings(members + self.settled), stages=self.stages)
+        return readings(members + self.settled)
 
     @cached_property
     def pooled(self) -> Fit:
@@ -145,7 +154,9 @@ class Study:
         bent = fit.changed(exponent=0.5).refined()
         sigma = math.sqrt(bent.covariance()[-1, -1])
         clear = sigma < 0.4 and max(3 * sigma, 0.15) < (bent.network.exponent or 0.0) < 3
-        return bent if clear and bent.cost < fit.cost else fit
+        # Growth also soaks up some of what traps do, and then leaves the rest unexplained.
+        sound = bent.cost < fit.cost and bent.misfit_share < POOR_FIT
+        return bent if clear and sound else fit
 
     def require_ambients(self, families: list[Family]) -> None:
         """Refuse families that do not span two known ambients."""
@@ -173,8 +184,8 @@ class Study:
     @cached_property
     def trap_evidence(self) -> str | None:
         """What shows that traps matter in this data, or None where nothing does."""
-        if self.sweeps and self.dynamics.network.traps:
-            size = float(trap_sizes(self.dynamics).max())
+        if self.sweeps and self._identified.network.traps:
+            size = float(trap_sizes(self._identified).max())
             return f"the pulse-length series show traps of up to NDU {size:.3f}"
         for a, b in self.equal_pulses:
             if (size := between(a, b)) > 2 * self.floor:

@@ -8,11 +8,11 @@ import numpy as np
 import xarray as xr
 
 from .data import Floats
-from .fit import Fit
+from .fit import POOR_FIT, Fit
 from .network import ThermalNetwork
 from .resistance import ThermalResistance, estimate
 from .results import InsufficientDataError, Result, quantity, require_positive
-from .structure import MOST_PROCESSES
+from .structure import MOST_PROCESSES, overlapping, trap_sizes
 from .study import Study
 from .threshold import threshold_tau
 
@@ -20,6 +20,9 @@ METHODS = ("auto", "fit", "threshold")
 
 # Interpolating the power between pulse lengths in 1-2-5 steps errs by about this share of tau.
 _INTERPOLATION_ERROR = 0.002
+# A stage and a trap of like tau trade against each other, through minima that curvature hides.
+_OVERLAP_ERROR = 0.3
+_EMPTY_SHARE = 0.01
 
 
 @dataclass(frozen=True)
@@ -132,13 +135,21 @@ def from_study(
 
     if method == "threshold":
         tau, sigma = threshold_tau(study)
-        warnings.append("the threshold ignores feedback and takes every slow process for heat")
+        warnings.append(
+            "the threshold ignores feedback and takes all slow change for one stage of heat"
+        )
         return assemble([Stage(tau, sigma, 1.0, *(known or (None, None)))], method, warnings)
     fit = study.timed
+    stages = stages_of(fit, known)
+    idle = [s for s in stages if s.share < _EMPTY_SHARE or (s.tau_sigma or 0.0) > s.tau]
+    if idle and (study.stages or 0) > 1:
+        raise InsufficientDataError(
+            f"the data does not determine {study.stages} stages; ask for fewer"
+        )
     if study.trap_evidence:
         warnings.append(study.trap_evidence)
         warnings += [] if fit.network.traps else ["traps may pass for heat in tau"]
-    return assemble(stages_of(fit, known), "fit", warnings + poor_fit(fit))
+    return assemble(stages, "fit", warnings + doubts(study, fit))
 
 
 def given_rth(rth: float | ThermalResistance | None) -> tuple[float, float] | None:
@@ -149,11 +160,26 @@ def given_rth(rth: float | ThermalResistance | None) -> tuple[float, float] | No
     return None if rth is None else (rth, 0.0)
 
 
-def poor_fit(fit: Fit) -> list[str]:
-    """Warn where a fit leaves more than noise unexplained."""
-    if not fit.heated or fit.misfit_share < 0.03:
-        return []
-    return [f"the fit leaves NDU {fit.unexplained:.3f} unexplained; look for drift or ringing"]
+def doubts(study: Study, fit: Fit) -> list[str]:
+    """Warn of what a fit leaves unexplained, cannot see or may have confused."""
+    network, notes = fit.network, []
+    if network.traps and len(study.sweeps) < 2:
+        notes.append(
+            "with traps and one quiescent point, heat and traps can be taken for each other; "
+            "isolate_processes adds a second"
+        )
+    if overlapping(network):
+        notes.append("heat and a trap have like time constants, which blurs both")
+    if network.traps and not network.taus:
+        notes.append("no heating shows, but it can hide in a trap of like time constant")
+    if not study.settled:
+        longest = quantity(fit.data.times[-1], "s")
+        notes.append(f"without static curves, nothing much slower than {longest} shows")
+    if fit.heated and fit.misfit_share > POOR_FIT:
+        notes.append(
+            f"the fit leaves NDU {fit.unexplained:.3f} unexplained; look for drift or ringing"
+        )
+    return notes
 
 
 def resolve(fit: Fit, covariance: Floats, place: int) -> tuple[float, float | None, str | None]:
@@ -161,6 +187,10 @@ def resolve(fit: Fit, covariance: Floats, place: int) -> tuple[float, float | No
     tau, times = [*fit.network.taus, *fit.network.traps][place], fit.data.times
     misfit = min(fit.misfit_share, 1.0) if fit.heated else 0.0
     relative = math.hypot(math.sqrt(covariance[place, place]), _INTERPOLATION_ERROR, 2 * misfit)
+    if fit.network.traps:
+        # A trap is an exponential in ln I only to first order in its size.
+        overlap = _OVERLAP_ERROR * (tau in overlapping(fit.network))
+        relative = math.hypot(relative, float(trap_sizes(fit).max()) / 3, overlap)
     # With less than two readings on its way, a decay cannot be told from one twice as fast.
     if tau < 2 * times[0]:
         return 2 * float(times[0]), None, "below"
@@ -176,7 +206,8 @@ def stages_of(fit: Fit, rth: tuple[float, float] | None) -> list[Stage]:
         seen = "only traps" if network.traps else "no change"
         raise InsufficientDataError(
             f"the current shows {seen} between {quantity(fit.data.times[0], 's')} and "
-            f"{quantity(fit.data.times[-1], 's')}; measure at higher power or over more lengths"
+            f"{quantity(fit.data.times[-1], 's')}; measure at higher power, or with shorter and "
+            "longer pulses"
         )
     covariance, count = fit.covariance(), len(network.taus)
     ratios = slice(count + len(network.traps), 2 * count + len(network.traps) - 1)

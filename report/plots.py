@@ -1,10 +1,12 @@
 """One picture for IV data, and one for each kind of result."""
 
+import re
 from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
@@ -20,11 +22,12 @@ from ..analysis import (
     families,
     terminals,
 )
-from ..analysis.data import OK, group_rows, unit_of
+from ..analysis.contents import curve_rows
+from ..analysis.data import OK, unit_of
 from ..analysis.family import split
 from ..analysis.results import quantity
 
-_MOST_LABELS = 12
+_MOST_LABELS = 14
 
 
 def plot(item: object, ax: Axes | None = None) -> Axes:
@@ -43,7 +46,7 @@ def plot(item: object, ax: Axes | None = None) -> Axes:
         ax.autoscale(axis="y")
         low, high = ax.get_ylim()
         if ax.get_yscale() == "linear":
-            ax.set_ylim(low, high + 0.075 * (high - low) * min(labels, 5))
+            ax.set_ylim(low, high + 0.075 * (high - low) * min(labels, 7))
         ax.legend(fontsize="small", loc="upper left", ncols=1 + (labels > 6))
     return ax
 
@@ -56,7 +59,7 @@ def draw(item: object, ax: Axes) -> None:
 
 def draw_curves(data: xr.Dataset, ax: Axes, label: str, **style: Any) -> None:
     """Draw curves in one style against whichever level is swept, with flagged points crossed."""
-    names, curves = terminals(data), group_rows(data["curve"].values)
+    names, curves = terminals(data), curve_rows(data)
     held = data[f"{names.drain}_set"].values[curves[0]]
     swept = names.gate if len(held) > 1 and np.ptp(held) == 0 else names.drain
     x, y, good = data[swept].values, data[names.current].values, data["status"].values == OK
@@ -71,9 +74,17 @@ def draw_curves(data: xr.Dataset, ax: Axes, label: str, **style: Any) -> None:
 
 @draw.register
 def _iv(data: xr.Dataset, ax: Axes) -> None:
-    for number, family in enumerate(families(data)):
-        label = next((found.label for found in split(family)), "all flagged")
-        draw_curves(family, ax, label, color=f"C{number % 10}", linewidth=1.2)
+    parts = families(data)
+    labels = [next((found.label for found in split(part)), "all flagged") for part in parts]
+    # Conditions that all families share stand once, in the title, which keeps the legend narrow.
+    phrases = [re.split(r" (?=from |at )", label) for label in labels]
+    shared = [phrase for phrase in phrases[0] if all(phrase in own for own in phrases)]
+    ramp = colormaps["viridis"](np.linspace(0, 0.9, len(parts)))
+    for number, (part, own) in enumerate(zip(parts, phrases, strict=True)):
+        label = " ".join(phrase for phrase in own if phrase not in shared)
+        color = f"C{number}" if len(parts) <= 10 else ramp[number]
+        draw_curves(part, ax, label, color=color, linewidth=1.2)
+    ax.set_title(" ".join(shared))
 
 
 @draw.register
@@ -120,15 +131,22 @@ def _lengths(result: LengthCurves, ax: Axes) -> None:
 def _processes(result: Processes, ax: Axes) -> None:
     for process in result.processes:
         color = "tab:red" if process.kind == "thermal" else "tab:purple"
-        ax.axvline(process.tau, color=color, linewidth=1, alpha=0.7)
-        text = f"{process.kind} {process.bound or ''} {quantity(float(f'{process.tau:.2g}'), 's')}"
-        place: dict[str, Any] = {
-            "transform": ax.get_xaxis_transform(),
-            "ha": "right",
-            "va": "bottom",
-        }
-        ax.text(process.tau, 0.08, text, rotation=90, color=color, fontsize="small", **place)
+        ax.plot([process.tau] * 2, [0, process.ndu], "D-", markevery=[1], color=color, linewidth=1)
+        text = (
+            f"{process.kind} {process.bound or 'at'} {quantity(float(f'{process.tau:.2g}'), 's')}"
+        )
+        ax.annotate(
+            text,
+            (process.tau, 0),
+            (3, 8),
+            textcoords="offset points",
+            rotation=90,
+            color=color,
+            fontsize="small",
+        )
     _time_axis(ax, "Pulse length")
+    ax.set(ylabel="NDU", title=ax.get_title() or "Slow processes")
+    ax.margins(x=0.08)
 
 
 @draw.register
