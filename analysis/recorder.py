@@ -13,7 +13,7 @@ from .waveform import waveform_data
 
 Document = Mapping[str, Any]
 
-_RUN_ATTRIBUTES = ("chuck_sigma", "chuck_gain_sigma")
+_RUN_ATTRIBUTES = ("chuck_sigma", "chuck_gain_sigma", "warnings")
 
 
 @dataclass

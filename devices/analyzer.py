@@ -1,5 +1,6 @@
 """The pulsed IV analyzer role: one device that owns gate and drain, and their order."""
 
+import logging
 import math
 import threading
 import time
@@ -10,15 +11,24 @@ from typing import Any, Literal
 
 from ophyd import Component
 from ophyd.status import StatusBase
+from ophyd.utils import LimitError
 
 from . import pages
-from .base import CancelledError, Clock, Instrument, Job, Readback, finished
+from .ambient import Ambient
+from .base import Clock, Instrument, Job, Readback, finished
+from .batches import safe_points
 from .capabilities import Capabilities, Range
 from .limits import DeviceLimits
+from .prediction import Approach, Memory, Readings
 from .rules import Rules
+from .sentry import Sentry, handle_signals, refuse_if_ending, running_engine
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
 
 Terminal = Literal["gate", "drain"]
+
+_log = logging.getLogger(__name__)
+
+_PROBE_SECONDS = 0.02  # for the channel to warm before a probe of a steady bias is read
 
 
 class PulsedIVAnalyzer(Instrument):
@@ -76,6 +86,11 @@ class PulsedIVAnalyzer(Instrument):
         self._flight: Job | None = None
         self._parts: list[Points] = []
         self._temperature = math.nan
+        self._ambient: Ambient | None = None
+        self._sentry: Sentry | None = None
+        self._engine: Any = None
+        self._unknown = False
+        handle_signals()
 
     @property
     def hints(self) -> dict[str, list[str]]:
@@ -91,6 +106,7 @@ class PulsedIVAnalyzer(Instrument):
     @limits.setter
     def limits(self, limits: DeviceLimits | None) -> None:
         self._rules.adopt(limits or DeviceLimits(), self.gate_off)
+        self._memory = Memory(self.gate_off)
 
     @property
     def shortest_usable_pulse(self) -> float | None:
@@ -126,8 +142,10 @@ class PulsedIVAnalyzer(Instrument):
     def set(self, value: Curve | Hold | None) -> StatusBase:
         """Load a curve, hold a bias, or switch off."""
         self.check_value(value)
+        if isinstance(value, Curve | Hold) and value.chuck is None:
+            self.limits.check_ambient(value.temperature)
         if isinstance(value, Hold):
-            return self._start_guarded(partial(self._hold, value))
+            return self._start_guarded(value, partial(self._hold, value))
         if value is None:
             self.switch_off()
         else:
@@ -141,7 +159,9 @@ class PulsedIVAnalyzer(Instrument):
             raise RuntimeError(f"{self.name} has no curve to run: set one first")
         self._end_job()
         self._parts = []
-        self._flight = self._start_guarded(partial(self._fly, self._curve, self._parts))
+        self._flight = self._start_guarded(
+            self._curve, partial(self._fly, self._curve, self._parts)
+        )
         return finished()
 
     def complete(self) -> StatusBase:
@@ -177,15 +197,20 @@ class PulsedIVAnalyzer(Instrument):
             self._remove_bias()
 
     def stage(self) -> Any:
-        """Forget the curve of an earlier run."""
+        """Forget the readings of an earlier run, which may be those of another transistor."""
+        self._memory = Memory(self.gate_off)
         self._curve, self._parts = None, []
         return super().stage()
 
     def unstage(self) -> Any:
         """Switch off."""
         self._streaming = False
+        reported = self._unknown
         try:
             self.switch_off()
+        except OSError:
+            if not reported:  # Or this would take the place of the error that ended the run.
+                raise
         finally:
             devices = super().unstage()
         return devices
@@ -203,25 +228,40 @@ class PulsedIVAnalyzer(Instrument):
             return family.dwell + family.averages * self.capabilities.reading_time
         return family.averages * (family.pulse_length + family.separation)
 
-    def _start_guarded(self, work: Callable[[Job], None]) -> Job:
+    def _start_guarded(self, request: Curve | Hold, work: Callable[[Job], None]) -> Job:
+        self._end_job()
+        self._engine = running_engine()
+        self._ambient = ambient = Ambient(request)
+
         def guarded(job: Job) -> None:
             try:
-                work(job)
-            except CancelledError:
-                raise
-            except Exception:
+                with ambient.watched(job):
+                    work(job)
+                job.proceed()
+            except Exception as error:
                 # Whoever cancels a job decides about the bias; a later job may own it by now.
-                if not job.cancel.is_set():
-                    self._remove_bias()
+                if job.failure or not job.cancel.is_set():
+                    try:
+                        self._remove_bias()
+                    except OSError as second:
+                        (job.failure or error).add_note(str(second))
                 raise
 
         return self._start_job(guarded)
 
+    def _interrupt(self, reason: Exception) -> None:
+        if self._job is not None:
+            self._job.fail(reason)
+        self.switch_off()
+
+    def _read_ambient(self) -> float:
+        return self._ambient.read() if self._ambient else math.nan
+
     def _fly(self, curve: Curve, parts: list[Points], job: Job) -> None:
         family = curve.settings
         # Read before any bias, so that a faulty chuck stops the run with the device still off.
-        known = curve.chuck.temperature.get() if curve.chuck else curve.temperature
-        self._temperature = math.nan if known is None else known
+        self._temperature = self._read_ambient()
+        self.limits.check_ambient(self._temperature)
         if family.quiescent is None:
             self._apply(None, job)
         else:
@@ -235,33 +275,38 @@ class PulsedIVAnalyzer(Instrument):
         self._gather(curve, parts, job)
         if family.quiescent is None:
             self._apply(None, job)
+        self._read_ambient()
 
     def _gather(self, curve: Curve, parts: list[Points], job: Job) -> None:
-        family = curve.settings
-        with closing(self._sweep(curve, job.cancel)) as sweep:
-            for points in sweep:
-                job.proceed()  # These points may have been taken while the bias was falling.
-                if trip := self._rules.first_trip(family, points.drain, points.current):
-                    points = points.first(trip[0] + 1)
-                    points.status[-1] = trip[1]
-                    parts.append(points)
-                    return
-                parts.append(points)
-        job.proceed()
-        count = sum(len(points.current) for points in parts)
-        if count != len(family.drain):
-            raise OSError(f"{self.name} returned {count} points of a curve of {len(family.drain)}")
+        def sweep(batch: Curve) -> Generator[Points, None, None]:
+            job.proceed()
+            with closing(self._sweep(batch, job.cancel)) as measured:
+                for points in measured:
+                    job.proceed()  # These points may have been taken while the bias was falling.
+                    yield points
+            job.proceed()
+
+        ambient = self._read_ambient()
+        held = self.held.power if self.held and curve.settings.quiescent else 0.0
+        allowance = self._rules.allowance(curve.settings, ambient, held)
+        for points in safe_points(curve, sweep, self._rules, allowance, self._memory, ambient):
+            parts.append(points)  # One by one, so that an error leaves the points so far.
 
     def _hold(self, hold: Hold, job: Job) -> None:
         if hold.quiescent != self._quiescent:
+            self._approach(hold, job)
             self._apply(hold.quiescent, job)
-            self._checked_bias(hold)  # Do not sit out the hold at a bias that is beyond a limit.
+            # Do not sit out the hold at a bias that is beyond a limit.
+            if self._rules.allowance(hold, self._read_ambient()).limited:
+                self._clock.wait(_PROBE_SECONDS, job.cancel)
+                job.proceed()
+            self._checked_bias(hold)
         if (
             self.held is not None
             and self._hold_read is not None
             and self._hold_read >= hold.seconds
         ):
-            self._rules.require_within(hold, self.held)
+            self._rules.require_within(self._tightened(hold), self.held)
             return
         # In slices, because heating can carry a bias beyond a limit during the hold.
         while (left := hold.seconds - (self._now() - self._since)) > 1e-6:
@@ -273,23 +318,51 @@ class PulsedIVAnalyzer(Instrument):
             job.proceed()
             self.held, self._hold_read = bias, hold.seconds
 
+    def _approach(self, hold: Hold, job: Job) -> None:
+        """Probe a quiescent point's gate level at rising drain voltages until it is shown safe."""
+        gate, drain = hold.quiescent
+        allowance, readings = self._rules.allowance(hold, self._read_ambient()), Readings()
+        # The drain goes to its level at gate_off on the way to any bias, so that is taken as safe.
+        if not allowance.limited or gate == self.gate_off:
+            return
+        approach = Approach(allowance, self.capabilities.max_current, readings)
+        while (step := approach.step([drain])).probe is not None:
+            self._apply((gate, step.probe), job)
+            self._clock.wait(_PROBE_SECONDS, job.cancel)
+            job.proceed()
+            bias = self._read_bias()
+            readings.add(step.probe, bias.drain, bias.current)
+        if step.refusal:
+            limit = "{0:g} A" if step.refusal == "current_limit" else "{1:.4g} W"
+            raise LimitError(
+                f"the quiescent point {hold.quiescent} is predicted to be beyond the "
+                f"{step.refusal} of {limit.format(*allowance)}, and was not applied"
+            )
+
+    def _tightened(self, hold: Hold) -> Hold:
+        return self._rules.tightened(hold, self._rules.allowance(hold, self._read_ambient()))
+
     def _checked_bias(self, hold: Hold) -> Bias:
         bias = self._read_bias()
-        self._rules.require_within(hold, bias)
+        self._rules.require_within(self._tightened(hold), bias)
         return bias
 
     def _apply(self, quiescent: tuple[float, float] | None, job: Job) -> None:
         """Go to a bias, or with None to rest: outputs on, gate at its safe level, drain at 0 V."""
         with self._switching:
             job.proceed()
+            if self._sentry is None or not self._sentry.is_alive():
+                self._sentry = Sentry(lambda: self._engine, self._interrupt)
+            refuse_if_ending()
             self._quiescent = self._hold_read = None
             # Always by way of rest: a new gate level at the old drain voltage could be fatal.
             self._set_level("drain", 0.0)
             self._set_level("gate", self.gate_off)
-            if not self._on:
+            if not self._on or self._unknown:
                 self._on = True
                 self._set_output("gate", True)
                 self._set_output("drain", True)
+                self._unknown = False
             if quiescent is not None:
                 self._set_level("drain", quiescent[1])
                 self._set_level("gate", quiescent[0])
@@ -315,11 +388,18 @@ class PulsedIVAnalyzer(Instrument):
                     self._set_output("gate", False)
                 except Exception as error:
                     errors.append(error)
+            self._unknown = bool(errors)
             if errors:
-                raise OSError(
-                    f"{self.name} could not be switched off and MAY STILL BE BIASED: {errors[0]}"
-                ) from errors[0]
+                message = (
+                    f"{self.name} could not be switched off: THE OUTPUTS' STATE IS UNKNOWN. Switch "
+                    f"off by hand, drain first. The device MAY STILL BE BIASED: {errors[0]}"
+                )
+                _log.critical(message)
+                raise OSError(message) from errors[0]
             self._on = False
+            if self._sentry is not None:
+                self._sentry.dismissed.set()
+                self._sentry = None
 
     def _is_biased(self) -> bool:
         return self._on
@@ -342,8 +422,8 @@ class PulsedIVAnalyzer(Instrument):
     def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
         """Run a curve from the present bias, and yield its points in one or more parts.
 
-        The generator is closed at the first point beyond a limit, so an instrument that cannot
-        end a curve itself must measure only as much at a time as is safe. It must return soon
+        Under limits, the curve is a batch of drain levels that are predicted to be safe, and its
+        settings carry the tightest limits. The generator may be closed early. It must return soon
         after ``cancel`` is set, and leave the instrument idle however it ends. A pulsed curve
         returns to the quiescent bias.
         """

@@ -58,6 +58,7 @@ class Job(StatusBase):  # type: ignore[misc]
     def __init__(self, work: Callable[["Job"], None]) -> None:
         super().__init__()
         self.cancel = threading.Event()
+        self.failure: Exception | None = None
         self._watchers: list[Callable[..., None]] = []
         self._progress: dict[str, Any] = {}
         self._thread = threading.Thread(target=self._run, args=(work,), daemon=True)
@@ -80,6 +81,12 @@ class Job(StatusBase):  # type: ignore[misc]
         if self.cancel.is_set():
             raise CancelledError
 
+    def fail(self, error: Exception) -> None:
+        """Cancel the work from another thread, and have its status fail with an error."""
+        if not self.cancel.is_set():
+            self.failure = error
+            self.cancel.set()
+
     def end(self) -> None:
         """Cancel the work and wait, for a bounded time, until it has stopped."""
         self.cancel.set()
@@ -96,7 +103,10 @@ class Job(StatusBase):  # type: ignore[misc]
                 self.set_exception(error)
                 return
             self.log.warning("Error while stopping: %s", error)
-        self.set_finished()
+        if self.failure is None:
+            self.set_finished()
+        else:
+            self.set_exception(self.failure)
 
 
 def finished() -> StatusBase:

@@ -67,6 +67,48 @@ class DeviceLimits:
             if self.rth is None:
                 raise LimitError("channel_temperature needs rth, an upper estimate in K/W")
 
+    def power(
+        self,
+        ambient: float,
+        *,
+        pulse: tuple[float, float] | None = None,
+        quiescent_power: float = 0.0,
+    ) -> float:
+        """Return the largest power, in W, of a steady bias or of a ``pulse`` (length, separation).
+
+        Pulses of power P from a quiescent power Pq average ``Pq + (P - Pq) length / period``, and
+        take the channel to ``ambient + rth (Pq + (P - Pq) z)`` at most, where
+        ``z = (1 - exp(-length / tau)) / (1 - exp(-period / tau))``, or 1 without tau.
+        """
+        duty = share = 1.0
+        if pulse is not None:
+            length, period = pulse[0], sum(pulse)
+            duty = length / period
+            if self.tau is not None:
+                share = math.expm1(-length / self.tau) / math.expm1(-period / self.tau)
+        steady = [(self.average_power or math.inf, duty)]
+        if self.channel_temperature is not None and self.rth is not None:
+            self.check_ambient(ambient)
+            steady.append(((self.channel_temperature - ambient) / self.rth, share))
+        base = abs(quiescent_power)
+        allowed = [min(watts, base) + max(watts - base, 0.0) / part for watts, part in steady]
+        return min(self.pulsed_power or math.inf, *allowed)
+
+    def check_ambient(self, ambient: float | None) -> None:
+        """Refuse an ambient, in °C, that is unknown or too hot for ``channel_temperature``."""
+        if (most := self.channel_temperature) is None:
+            return
+        if ambient is None or math.isnan(ambient):
+            raise LimitError(
+                f"the channel_temperature limit of {most:g} degC needs the ambient: give the plan "
+                "a chuck or a temperature"
+            )
+        if ambient >= most:
+            raise LimitError(
+                f"an ambient of {ambient:g} degC leaves no room below the device's "
+                f"channel_temperature limit of {most:g} degC"
+            )
+
     def as_dict(self) -> dict[str, Any]:
         """Return the limits that are stated, as JSON values."""
         stated = {name: value for name, value in asdict(self).items() if value is not None}

@@ -1,14 +1,18 @@
 """The checks that an analyzer makes on settings before an output, and on readings after."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from ophyd.utils import LimitError
 
 from .capabilities import Capabilities, Range
 from .limits import DeviceLimits
+from .prediction import Allowance
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold
+
+Request = TypeVar("Request", Family, Hold)
 
 
 class Rules:
@@ -62,10 +66,17 @@ class Rules:
 
     def _check_levels(self, gates: Any, drains: Any, prefix: str = "") -> None:
         gate, drain, _ = NAMES[self.drive]
+        limits, rated = self.limits, f"for this device, {prefix}"
         for level in gates:
             self.gate_range.check(prefix + gate, level, GATE_UNITS[self.drive])
+            if limits.gate is not None:
+                Range(*limits.gate).check(rated + gate, level, GATE_UNITS[self.drive])
+            if self.drive == "ib" and limits.gate_current is not None:
+                Range(-limits.gate_current, limits.gate_current).check(rated + gate, level, "A")
         for level in drains:
             self.capabilities.drain_voltage.check(prefix + drain, level, "V")
+            if limits.drain is not None:
+                Range(*limits.drain).check(rated + drain, level, "V")
 
     def _check_hold(self, quiescent: tuple[float, float], seconds: float) -> None:
         self._check_levels(quiescent[:1], quiescent[1:], "quiescent ")
@@ -78,6 +89,28 @@ class Rules:
         if limits.power_limit is not None:
             Range(1e-9, math.inf).check("power_limit", limits.power_limit, "W")
 
+    def allowance(self, request: Family | Hold, ambient: float, held: float = 0.0) -> Allowance:
+        """Return the tighter of a request's limits and the device's, from ``held`` watts."""
+        pulse = None
+        if isinstance(request, Family) and request.quiescent is not None:
+            pulse = request.pulse_length, request.separation
+        power = self.limits.power(ambient, pulse=pulse, quiescent_power=held)
+        return Allowance(
+            min(request.current_limit or math.inf, self.limits.drain_current or math.inf),
+            min(request.power_limit or math.inf, power),
+        )
+
+    def tightened(self, request: Request, allowance: Allowance) -> Request:
+        """Return a request that carries an allowance as its own limits, for a driver to enforce."""
+        current, power = allowance
+        return replace(
+            request,
+            current_limit=None
+            if current == math.inf
+            else min(current, self.capabilities.max_current),
+            power_limit=None if power == math.inf else power,
+        )
+
     def first_trip(self, limits: Family | Hold, drain: Any, current: Any) -> tuple[int, str] | None:
         """Return the index and flag of the first point beyond a limit, if there is one."""
         over = np.abs(current) > (limits.current_limit or self.capabilities.max_current)
@@ -87,7 +120,9 @@ class Rules:
         return None
 
     def require_within(self, hold: Hold, bias: Bias) -> None:
-        """Raise an error if a measured quiescent bias is beyond a limit."""
+        """Raise an error if a measured quiescent bias is beyond a limit, or is not a number."""
+        if not math.isfinite(bias.power):
+            raise LimitError(f"the reading at the quiescent point {hold.quiescent} overflowed")
         if trip := self.first_trip(hold, [bias.drain], [bias.current]):
             amperes = hold.current_limit or self.capabilities.max_current
             limit = f"{amperes:g} A" if trip[1] == "current_limit" else f"{hold.power_limit:g} W"

@@ -1,6 +1,6 @@
 """What plans ask of an analyzer, and what its driver hands back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +19,16 @@ GATE_UNITS = {"vgs": "V", "ib": "A"}
 class Hold:
     """Stay at a quiescent bias (gate, drain) until it has lasted ``seconds`` unbroken.
 
-    A bias that draws more than a limit (A, W) is removed at once and raises an error.
+    A bias that draws more than a limit (A, W) is removed at once and raises an error. The ambient
+    is the reading of ``chuck``, or else ``temperature``.
     """
 
     quiescent: tuple[float, float]
     seconds: float
     current_limit: float | None = None
     power_limit: float | None = None
+    chuck: ThermalChuck | None = None
+    temperature: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +36,8 @@ class Family:
     """The settings of one family of curves, in SI units: static if ``quiescent`` is None.
 
     ``pulse_length``, ``separation`` and ``hold`` serve pulsed families, and ``sweep_rate`` static
-    ones. Without a ``current_limit`` the analyzer's largest current is the limit.
+    ones. Without a ``current_limit`` the analyzer's largest current is the limit. Part of a
+    static curve carries the whole curve's mean drain ``step``, and so keeps its dwell.
     """
 
     gate: tuple[float, ...]
@@ -46,6 +50,7 @@ class Family:
     sweep_rate: float = np.nan
     current_limit: float | None = None
     power_limit: float | None = None
+    step: float | None = None
 
     @property
     def points(self) -> int:
@@ -58,9 +63,18 @@ class Family:
 
         Where the drain does not move, the step is its level, and at least 1 V.
         """
+        return self._step / self.sweep_rate
+
+    @property
+    def _step(self) -> float:
+        if self.step is not None:
+            return self.step
         travel = float(np.abs(np.diff(self.drain)).sum())
-        step = travel / (len(self.drain) - 1) if travel else max(abs(self.drain[0]), 1.0)
-        return step / self.sweep_rate
+        return travel / (len(self.drain) - 1) if travel else max(abs(self.drain[0]), 1.0)
+
+    def part(self, drain: tuple[float, ...]) -> "Family":
+        """Return these settings, with the same timing, for other drain levels."""
+        return replace(self, drain=drain, step=self._step)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,3 +123,8 @@ class Points(NamedTuple):
     def first(self, count: int) -> "Points":
         """Return a copy of the first points."""
         return Points._make(column[:count].copy() for column in self)
+
+    @classmethod
+    def withheld(cls, status: str) -> "Points":
+        """Return the row of a point that was not applied."""
+        return cls._make([*np.full((5, 1), np.nan), np.array([status], dtype=object)])

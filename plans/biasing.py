@@ -26,10 +26,10 @@ def points_at(curves: Family, power: float) -> list[Point]:
     return sorted(found, key=lambda point: -abs(point[1]))
 
 
-def moderate_point(static: Family) -> Point:
+def moderate_point(static: Family, most: float) -> Point:
     """Return a saturated bias that heats clearly, and whose power another curve reaches too."""
     tops = sorted(float(_powers(curve)[1].max(initial=0.0)) for curve in static.curves)
-    options = [0.85 * top for top in tops[:-1] or tops if top > 0]
+    options = [min(0.85 * top, most) for top in tops[:-1] or tops if top > 0]
     if not options:
         raise InsufficientDataError("the device draws no power; check the probes and the levels")
     power = min(options, key=lambda watts: abs(math.log(watts / (_MODERATE * tops[-1]))))
@@ -38,16 +38,19 @@ def moderate_point(static: Family) -> Point:
 
 
 def equal_power(
-    recipe: Recipe, static: Family | None, first: Point | None
+    recipe: Recipe, static: Family | None, first: Point | None, hottest: float | None = None
 ) -> MsgGenerator[tuple[Point, Point]]:
     """Find two quiescent points of equal measured power, as far apart in drain voltage as can be.
 
     The second keeps the gate level of a measured curve, and its drain voltage is trimmed.
+    Points of the plan's own choice stay within the limits up to the ambient ``hottest``, by
+    default the present one.
     """
     if static is None:
         gates, drain = sorted(recipe.gate), sorted(recipe.drain, key=abs)[-1]
         return first or (gates[len(gates) // 2], drain / 2), (gates[-1], drain / 4)
-    first = first or moderate_point(static)
+    ambient = static.temperature if hottest is None else hottest
+    first = first or moderate_point(static, recipe.steady_power(ambient))
     wanted = yield from recipe.settle(first)
     power = wanted.power if wanted else 0.0
     if power <= 0.004 * static.max_power:

@@ -71,7 +71,7 @@ def characterize(
     zero_power
         The quiescent point that dissipates nothing; by default the safe gate level at 0 V.
     pulse_length
-        The shortest pulse to use, in seconds; by default the analyzer's shortest.
+        The shortest pulse to use, in seconds; by default the shortest usable.
     duty_cycle
         The largest duty cycle of the pulse-length series. The heat that it leaves between pulses
         is part of the fit; lower it for a device with traps that empty slowly.
@@ -88,6 +88,7 @@ def characterize(
     arguments = {name: value for name, value in locals().items() if name != "md"}
     recipe = Recipe.of(arguments)
     limits = _checked_range(chuck, temperatures)
+    analyzer.limits.check_ambient(limits[1])
     Range(1e-4, 1).check("uncertainty", uncertainty)
     Range(1e-4, 1).check("tau_uncertainty", tau_uncertainty)
     search = LengthSearch(recipe, duty_cycle, tau_uncertainty)
@@ -96,12 +97,16 @@ def characterize(
         now = yield from bps.rd(chuck.temperature, default_value=limits[0])
         near, far = sorted(limits, key=lambda limit: abs(limit - now))
         yield from move_chuck(chuck, near, analyzer)
-        heated = yield from _first_ambient(recipe, search)
+        heated = yield from _first_ambient(recipe, search, limits[1])
         yield from _further_ambients(recipe, chuck, heated, near, far, uncertainty)
 
     yield from campaign_wrapper(campaign(), "characterize", arguments, md=md)
     data = recipe.data
-    return None if data is None else _judged(summarize(data), uncertainty, tau_uncertainty)
+    if data is None:
+        return None
+    summary = _judged(summarize(data), uncertainty, tau_uncertainty)
+    warnings = dict.fromkeys([*summary.warnings, *data.attrs.get("warnings", ())])
+    return replace(summary, warnings=tuple(warnings))
 
 
 def _checked_range(chuck: ThermalChuck, temperatures: Sequence[float]) -> tuple[float, ...]:
@@ -128,14 +133,14 @@ def _families(
     return recipe.run(plan_name, {"gate": recipe.gate, "drain": recipe.drain, **arguments}, body)
 
 
-def _first_ambient(recipe: Recipe, search: LengthSearch) -> MsgGenerator[Point]:
+def _first_ambient(recipe: Recipe, search: LengthSearch, hottest: float) -> MsgGenerator[Point]:
     """Measure all that needs one chuck temperature; return a quiescent point that heats."""
     standard = recipe.pulsed(recipe.rest)
     cold = yield from _families(recipe, "repeatability", [standard] * _REPEATS, repeats=_REPEATS)
     static = yield from _families(recipe, "static_iv", [recipe.static()])
 
     def pair(run: Run) -> MsgGenerator[tuple[Point, Point]]:
-        points = yield from equal_power(recipe, static, None)
+        points = yield from equal_power(recipe, static, None, hottest)
         for point in points:
             yield from recipe.measure(run, recipe.pulsed(point))
         return points

@@ -28,6 +28,14 @@ def pair(name: str, values: Sequence[float]) -> tuple[float, float]:
     return levels
 
 
+def usable_lengths(analyzer: PulsedIVAnalyzer) -> tuple[float, ...]:
+    """Return the analyzer's 1-2-5 series of pulse lengths, from the shortest usable one."""
+    series, usable = analyzer.capabilities.pulse_lengths, analyzer.shortest_usable_pulse
+    if usable is None or usable <= analyzer.capabilities.pulse_length.low:
+        return series
+    return (usable, *(length for length in series if length > 1.2 * usable))
+
+
 def static_family(
     analyzer: PulsedIVAnalyzer,
     gate: Sequence[float],
@@ -66,7 +74,8 @@ def pulsed_family(
 ) -> Family:
     """Return the checked settings of a pulsed family; the arguments are those of `pulsed_iv`."""
     can = analyzer.capabilities
-    length = can.pulse_length.low if pulse_length is None else pulse_length
+    shortest = max(can.pulse_length.low, analyzer.shortest_usable_pulse or 0.0)
+    length = shortest if pulse_length is None else pulse_length
     can.pulse_length.check("pulse_length", length, "s")
     family = Family(
         gate=numbers("gate", gate),

@@ -8,11 +8,11 @@ from ophyd.utils import LimitError
 from ..analysis import Processes, Verification, processes, verify
 from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
 from .biasing import equal_power
-from .families import numbers, pair
+from .families import numbers, pair, usable_lengths
 from .metadata import Metadata
 from .recipe import Recipe
 from .runs import Run
-from .stubs import move_chuck
+from .stubs import check_setpoint, move_chuck
 
 
 @plan
@@ -61,11 +61,10 @@ def isolate_processes(
     arguments = dict(locals())
     recipe = Recipe.of(arguments)
     first = None if quiescent is None else pair("quiescent", quiescent)
-    given = analyzer.capabilities.pulse_lengths if pulse_lengths is None else pulse_lengths
+    given = usable_lengths(analyzer) if pulse_lengths is None else pulse_lengths
     lengths = numbers("pulse_lengths", given)
     Range(3, 1000).check("the number of pulse_lengths", len(set(lengths)))
-    for length in lengths:
-        recipe.pulsed(first or recipe.rest, pulse_length=length)
+    checked = [recipe.pulsed(first or recipe.rest, pulse_length=length) for length in lengths]
 
     def body(run: Run) -> MsgGenerator[None]:
         static = yield from recipe.measure(run, recipe.static())
@@ -73,7 +72,7 @@ def isolate_processes(
             for length in lengths:
                 yield from recipe.measure(run, recipe.pulsed(point, pulse_length=length))
 
-    yield from recipe.run("isolate_processes", arguments, body)
+    yield from recipe.run("isolate_processes", arguments, body, checked)
     data = recipe.data
     return None if data is None else processes(data)
 
@@ -137,7 +136,7 @@ def verify_correction(
     if len(static) <= (order or 1):
         raise LimitError(f"this correction needs {(order or 1) + 1} or more different temperatures")
     for setpoint in (*static, ambient):
-        chuck.check_value(setpoint)
+        check_setpoint(chuck, setpoint, analyzer)
 
     def body(run: Run) -> MsgGenerator[None]:
         for setpoint in sorted({*static, ambient}, reverse=temperatures[0] > temperatures[-1]):

@@ -9,7 +9,7 @@ from ophyd.utils import LimitError
 
 from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
 from ..devices.settings import Family
-from .families import numbers, pulsed_family, static_family
+from .families import numbers, pulsed_family, static_family, usable_lengths
 from .metadata import Metadata
 from .runs import families_run
 
@@ -45,9 +45,9 @@ def static_iv(
     averages
         Readings averaged per point.
     current_limit
-        Drain current, in A, beyond which a curve ends; by default the analyzer's largest.
+        Drain current, in A, short of which a curve ends; by default the analyzer's largest.
     power_limit
-        Instantaneous drain power, in W, beyond which a curve ends.
+        Instantaneous drain power, in W, short of which a curve ends.
     chuck
         A chuck to read for each curve. It is not moved.
     temperature
@@ -95,7 +95,7 @@ def pulsed_iv(
     quiescent
         The gate level and drain voltage between pulses.
     pulse_length
-        Seconds; by default the analyzer's shortest.
+        Seconds; by default the shortest usable.
     separation
         Seconds between pulses; by default as near to a duty cycle of 0.1 % as the analyzer goes.
     hold
@@ -103,9 +103,9 @@ def pulsed_iv(
     averages
         Readings averaged per point.
     current_limit
-        Drain current, in A, beyond which a curve ends; by default the analyzer's largest.
+        Drain current, in A, short of which a curve ends; by default the analyzer's largest.
     power_limit
-        Instantaneous drain power, in W, beyond which a curve ends.
+        Instantaneous drain power, in W, short of which a curve ends.
     chuck
         A chuck to read for each curve. It is not moved.
     temperature
@@ -157,7 +157,7 @@ def repeatability(
     quiescent
         The gate level and drain voltage between pulses; without it the families are static.
     pulse_length
-        Seconds; by default the analyzer's shortest.
+        Seconds; by default the shortest usable.
     separation
         Seconds between pulses; by default as near to a duty cycle of 0.1 % as the analyzer goes.
     hold
@@ -167,9 +167,9 @@ def repeatability(
     averages
         Readings averaged per point.
     current_limit
-        Drain current, in A, beyond which a curve ends; by default the analyzer's largest.
+        Drain current, in A, short of which a curve ends; by default the analyzer's largest.
     power_limit
-        Instantaneous drain power, in W, beyond which a curve ends.
+        Instantaneous drain power, in W, short of which a curve ends.
     chuck
         A chuck to read for each curve. It is not moved.
     temperature
@@ -237,9 +237,9 @@ def pulse_length_sweep(
     averages
         Readings averaged per point.
     current_limit
-        Drain current, in A, beyond which a curve ends; by default the analyzer's largest.
+        Drain current, in A, short of which a curve ends; by default the analyzer's largest.
     power_limit
-        Instantaneous drain power, in W, beyond which a curve ends.
+        Instantaneous drain power, in W, short of which a curve ends.
     chuck
         A chuck to read for each curve. It is not moved.
     temperature
@@ -253,7 +253,7 @@ def pulse_length_sweep(
         The IV data; None in a dry run.
     """
     arguments = dict(locals())
-    lengths = analyzer.capabilities.pulse_lengths if pulse_lengths is None else pulse_lengths
+    lengths = usable_lengths(analyzer) if pulse_lengths is None else pulse_lengths
     families = [_pulsed(arguments, length) for length in numbers("pulse_lengths", lengths)]
     if static:
         # Last, so that its heat and trapped charge cannot reach the pulsed families.

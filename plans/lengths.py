@@ -100,7 +100,8 @@ def _differ(a: Curves, b: Curves) -> bool:
     ]
     # Noise is independent between neighbouring points; a real change is not.
     alike = gap[1:] * gap[:-1]
-    return bool(alike.sum() > 3 * math.sqrt(alike @ alike))
+    # The first test needs ten or so points that change alike, which limits may not leave.
+    return bool(alike.sum() > min(3 * math.sqrt(alike @ alike), 9 * len(alike)))
 
 
 def _telling_gates(cold: Curves, static: Curves, gates: Sequence[float]) -> Sequence[float]:

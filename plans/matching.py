@@ -16,7 +16,7 @@ from .families import numbers, pair
 from .metadata import Metadata
 from .recipe import Recipe
 from .runs import Run
-from .stubs import move_chuck
+from .stubs import check_setpoint, move_chuck
 
 _MOST_TRIALS = 10
 # A search ends when its next step would be this share of the way that it has come.
@@ -79,7 +79,7 @@ def match_temperature(
     arguments = dict(locals())
     recipe = Recipe.of(arguments)
     heated = recipe.pulsed(pair("quiescent", quiescent))
-    _check_span(chuck, standard, "lowest", lowest)
+    _check_span(analyzer, chuck, standard, "lowest", lowest)
     if step is not None:
         Range(0.1, standard - lowest).check("step", step, "K")
     beyond = f"the match lies below {lowest:g} degC: raise the standard, or dissipate less"
@@ -149,7 +149,7 @@ def match_bias(
     """
     arguments = dict(locals())
     recipe = Recipe.of(arguments)
-    _check_span(chuck, standard, "ambient", ambient)
+    _check_span(analyzer, chuck, standard, "ambient", ambient)
     beyond = "the match needs more power than the curves reach: bring the temperatures closer"
 
     def body(run: Run) -> MsgGenerator[None]:
@@ -165,7 +165,7 @@ def match_bias(
             return (curves.power_q if curves else power), curves
 
         yield from move_chuck(chuck, ambient, analyzer)
-        most = 0.99 * target.max_power if target else 1.0
+        most = min(0.99 * target.max_power if target else 1.0, recipe.steady_power(ambient))
         yield from _aim(trial, target, most / 10, most, beyond)
 
     yield from recipe.run("match_bias", arguments, body)
@@ -218,7 +218,7 @@ def crossing_sweep(
     arguments = dict(locals())
     recipe = Recipe.of(arguments)
     setpoints = numbers("temperatures", temperatures)
-    _check_span(chuck, max(setpoints), "the lowest temperature", min(setpoints))
+    _check_span(analyzer, chuck, max(setpoints), "the lowest temperature", min(setpoints))
 
     def body(run: Run) -> MsgGenerator[None]:
         for setpoint in setpoints:
@@ -230,8 +230,10 @@ def crossing_sweep(
     return _result(recipe, "crossing")
 
 
-def _check_span(chuck: ThermalChuck, high: float, name: str, low: float) -> None:
-    chuck.check_value(high)
+def _check_span(
+    analyzer: PulsedIVAnalyzer, chuck: ThermalChuck, high: float, name: str, low: float
+) -> None:
+    check_setpoint(chuck, high, analyzer)
     chuck.check_value(low)
     if low > high - 2:
         raise LimitError(f"{name} is {low:g} degC; it must lie 2 K or more below {high:g} degC")

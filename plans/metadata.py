@@ -1,7 +1,7 @@
 """The start document of every run, built in one place."""
 
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 import bluesky
@@ -41,6 +41,17 @@ def chuck_metadata(chuck: ThermalChuck | None) -> dict[str, float]:
     return {"chuck_sigma": chuck.sigma, "chuck_gain_sigma": chuck.gain_sigma}
 
 
+def short_pulse_warnings(analyzer: PulsedIVAnalyzer, lengths: Iterable[float]) -> list[str]:
+    """Return a warning if any pulse is shorter than the bias network passes."""
+    usable = analyzer.shortest_usable_pulse or 0.0
+    if not any(length < usable * (1 - 1e-9) for length in lengths):
+        return []
+    return [
+        f"pulses shorter than the shortest usable one, {usable:.3g} s, are distorted by the bias "
+        "network: their readings may not be the device's"
+    ]
+
+
 def start_metadata(
     analyzer: PulsedIVAnalyzer,
     plan_name: str,
@@ -57,6 +68,7 @@ def start_metadata(
         "plan_args": plain(plan_args),
         "drive": analyzer.drive,
         "gate_off": analyzer.gate_off,
+        "limits": analyzer.limits.as_dict(),
         "detectors": [analyzer.name],
         "hints": {"dimensions": [[[NAMES[analyzer.drive][1]], "primary"]]},
         "versions": {

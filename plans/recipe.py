@@ -1,5 +1,6 @@
 """The grid and settings that every family of an adaptive plan shares."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Self, TypeVar
@@ -18,6 +19,8 @@ from .runs import Run, bench_run, measure_family
 from .stubs import hold_quiescent
 
 T = TypeVar("T")
+
+_HEADROOM = 0.7  # a quiescent point at the limit could not be trimmed, or shown to be safe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +64,10 @@ class Recipe:
             return None
         return combine(self.measured).assign_attrs(chuck_metadata(self.chuck))
 
+    def steady_power(self, ambient: float) -> float:
+        """Return the most power that a plan should choose to hold at an ambient, in W."""
+        return _HEADROOM * min(self.analyzer.limits.power(ambient), self.power_limit or math.inf)
+
     def static(self) -> Family:
         """Return the settings of a static family."""
         common = self._pick("analyzer", "gate", "drain", "sweep_rate", "averages")
@@ -87,7 +94,11 @@ class Recipe:
         return (yield from hold_quiescent(self.analyzer, quiescent, self.hold, **self._pick()))
 
     def run(
-        self, plan_name: str, arguments: Mapping[str, Any], body: Callable[[Run], MsgGenerator[T]]
+        self,
+        plan_name: str,
+        arguments: Mapping[str, Any],
+        body: Callable[[Run], MsgGenerator[T]],
+        families: Sequence[Family] = (),
     ) -> MsgGenerator[T]:
         """Run ``body`` in a run of its own, with the plan's ``md`` if the arguments hold one."""
         return bench_run(
@@ -95,6 +106,7 @@ class Recipe:
             body,
             plan_name=plan_name,
             plan_args={name: value for name, value in arguments.items() if name != "md"},
+            families=families or [self.pulsed(self.rest)],
             chuck=self.chuck,
             temperature=self.temperature,
             md=arguments.get("md"),

@@ -1,5 +1,6 @@
 """The frame of every measuring run, and the step that measures a family inside it."""
 
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -14,10 +15,12 @@ from ophyd.utils import LimitError
 from ..analysis.data import combine, iv_data
 from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
 from ..devices.settings import Curve, Family
-from .metadata import Metadata, start_metadata
-from .stubs import finish, once, restart_here, switch_off
+from .metadata import Metadata, short_pulse_warnings, start_metadata
+from .stubs import ending_off, finish, once, restart_here, switch_off_after, with_ambient
 
 T = TypeVar("T")
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -55,6 +58,13 @@ def bench_run(
         if chuck is not None:
             raise LimitError("give either a chuck to read or a temperature to record, not both")
         Range(-273.0, 2000.0).check("temperature", temperature, "degC")
+        analyzer.limits.check_ambient(temperature)
+    lengths = [family.pulse_length for family in families if family.quiescent is not None]
+    if (asked := plan_args.get("pulse_length")) is not None:
+        lengths.append(asked)
+    if warnings := short_pulse_warnings(analyzer, lengths):
+        _log.warning(warnings[0])
+        md = {**(md or {}), "warnings": [*(md or {}).get("warnings", ()), *warnings]}
     metadata = start_metadata(
         analyzer,
         plan_name,
@@ -70,7 +80,8 @@ def bench_run(
     def framed() -> MsgGenerator[None]:
         stream = yield from _first_baseline(devices)
         work = body(Run(analyzer, chuck, temperature))
-        results.append((yield from bpp.finalize_wrapper(work, lambda: switch_off(analyzer))))
+        work = bpp.msg_mutator(work, lambda msg: with_ambient(msg, chuck, temperature))
+        results.append((yield from ending_off(work, analyzer)))
         yield from record(stream, devices)
 
     yield from bpp.stage_wrapper(bpp.run_wrapper(framed(), md=metadata), [analyzer])
@@ -127,7 +138,9 @@ def measure_family(run: Run, family: Family) -> MsgGenerator[xr.Dataset | None]:
                 columns.setdefault(name, []).extend(values)
         run.curves += 1
     run.families += 1
-    return iv_data(columns, drive=analyzer.drive) if columns else None
+    warnings = short_pulse_warnings(analyzer, [family.pulse_length])
+    attrs = {"warnings": warnings} if warnings else {}
+    return iv_data(columns, drive=analyzer.drive, attrs=attrs) if columns else None
 
 
 def fly(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[None]:
@@ -137,15 +150,31 @@ def fly(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[None]:
     yield from finish("complete", analyzer)
 
 
+def approach(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[None]:
+    """Under limits, run a curve unrecorded, so that its next flight needs no probing pulses.
+
+    Call this before arming an oscilloscope, which the probes would trigger. A point that is beyond
+    a limit raises an error, since there would be no pulse to capture.
+    """
+    family = curve.settings
+    if analyzer.limits.as_dict() or family.current_limit or family.power_limit:
+        yield from fly(analyzer, curve)
+        for status in analyzer.uncollected().get("status", ())[-1:]:
+            if status.endswith("_limit"):
+                raise LimitError(
+                    f"a pulse to {curve.gate, family.drain[-1]} is beyond the {status}"
+                )
+
+
 def _measure_curve(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[Any]:
     collect = Msg("collect", analyzer, name="primary")
     try:
         yield from restart_here()
         yield from fly(analyzer, curve)
         return (yield from once(collect))
-    except Exception:
+    except Exception as error:
         # Safety first; then keep the points that were measured before the error or abort.
-        yield from bpp.finalize_wrapper(switch_off(analyzer), lambda: once(collect))
+        yield from bpp.finalize_wrapper(switch_off_after(error, analyzer), lambda: once(collect))
         raise
 
 

@@ -1,6 +1,7 @@
 """Steps that open no run. Each may be paused at any message."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from bluesky import Msg
@@ -9,7 +10,7 @@ from bluesky.preprocessors import finalize_wrapper
 from bluesky.utils import FailedStatus, MsgGenerator, plan, short_uid
 
 from ..devices import PulsedIVAnalyzer, ThermalChuck
-from ..devices.settings import Bias, Hold
+from ..devices.settings import Bias, Curve, Hold
 from .families import pair
 
 T = TypeVar("T")
@@ -59,11 +60,46 @@ def switch_off(analyzer: PulsedIVAnalyzer) -> MsgGenerator[None]:
     yield from once(Msg("set", analyzer, None))
 
 
+def ending_off(plan: MsgGenerator[T], analyzer: PulsedIVAnalyzer) -> MsgGenerator[T]:
+    """Run a plan and then remove the bias, however it ends."""
+    try:
+        result = yield from plan
+    except Exception as error:
+        yield from switch_off_after(error, analyzer)
+        raise
+    yield from switch_off(analyzer)
+    return result
+
+
+def switch_off_after(error: Exception, analyzer: PulsedIVAnalyzer) -> MsgGenerator[None]:
+    """Remove the bias after an error. If that fails too, the first error stays the one raised."""
+    try:
+        yield from switch_off(analyzer)
+    except OSError as second:
+        if str(second) not in getattr(error, "__notes__", ()):
+            error.add_note(str(second))
+
+
+def with_ambient(msg: Msg, chuck: ThermalChuck | None, temperature: float | None = None) -> Msg:
+    """Give an ambient to a message that sets a curve or a hold without one."""
+    if msg.command != "set" or not msg.args or not isinstance(old := msg.args[0], Curve | Hold):
+        return msg
+    stated = temperature if old.temperature is None else old.temperature
+    return msg._replace(args=(replace(old, chuck=old.chuck or chuck, temperature=stated),))
+
+
+def check_setpoint(chuck: ThermalChuck, temperature: float, *analyzers: PulsedIVAnalyzer) -> None:
+    """Refuse a temperature that the chuck cannot reach or the transistor cannot stand."""
+    chuck.check_value(temperature)
+    for analyzer in analyzers:
+        analyzer.limits.check_ambient(temperature)
+
+
 def move_chuck(
     chuck: ThermalChuck, temperature: float, *analyzers: PulsedIVAnalyzer
 ) -> MsgGenerator[None]:
     """Switch the analyzers off, then move the chuck to a temperature and let it settle."""
-    chuck.check_value(temperature)
+    check_setpoint(chuck, temperature, *analyzers)
     for analyzer in analyzers:
         yield from switch_off(analyzer)
     yield from restart_here()
@@ -79,6 +115,8 @@ def hold_quiescent(
     *,
     current_limit: float | None = None,
     power_limit: float | None = None,
+    chuck: ThermalChuck | None = None,
+    temperature: float | None = None,
 ) -> MsgGenerator[Bias | None]:
     """Hold a quiescent bias until heat and traps have settled, and measure it.
 
@@ -97,6 +135,10 @@ def hold_quiescent(
         Drain current, in A, beyond which the bias is removed and the plan fails.
     power_limit
         Drain power, in W, beyond which the bias is removed and the plan fails.
+    chuck
+        A chuck to watch, and to read for the device's channel temperature limit.
+    temperature
+        The ambient, in °C, when there is no chuck to read.
 
     Returns
     -------
@@ -108,6 +150,8 @@ def hold_quiescent(
         seconds=hold,
         current_limit=current_limit,
         power_limit=power_limit,
+        chuck=chuck,
+        temperature=temperature,
     )
     analyzer.check_value(request)
     yield from restart_here()

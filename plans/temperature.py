@@ -1,7 +1,6 @@
 """Any measurement, repeated over chuck temperature."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -12,10 +11,9 @@ from bluesky.utils import MsgGenerator, ensure_generator, plan
 from ophyd.utils import LimitError
 
 from ..devices import PulsedIVAnalyzer, ThermalChuck
-from ..devices.settings import Curve
 from .families import numbers
 from .metadata import Metadata, campaign_wrapper, chuck_metadata
-from .stubs import move_chuck
+from .stubs import check_setpoint, move_chuck, with_ambient
 
 # A plan that waits for a reading never ends in a dry run.
 _REHEARSED_MESSAGES = 20_000
@@ -58,6 +56,7 @@ def temperature_sweep(
     if not callable(measurement):
         raise LimitError("measurement must be a function that returns a plan: lambda: plan(...)")
     analyzers = _rehearse(measurement())
+    check_setpoint(chuck, max(setpoints), *analyzers)
 
     def at(setpoint: float) -> MsgGenerator[Any]:
         def label(msg: Msg) -> Msg:
@@ -66,9 +65,7 @@ def temperature_sweep(
                 return msg._replace(kwargs=known)
             if isinstance(msg.obj, PulsedIVAnalyzer):
                 analyzers.add(msg.obj)
-                if msg.command == "set" and isinstance(curve := msg.args[0], Curve):
-                    return msg._replace(args=(replace(curve, chuck=curve.chuck or chuck),))
-            return msg
+            return with_ambient(msg, chuck)
 
         yield from move_chuck(chuck, setpoint, *analyzers)
         return (yield from msg_mutator(ensure_generator(measurement()), label))

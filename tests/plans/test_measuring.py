@@ -100,7 +100,7 @@ def test_pulsed_and_static_curves_meet_at_the_quiescent_point_only(engine, docs,
     rows = docs.stream("primary")
     assert rows["family"] == [0] * 6 + [1] * 6
     assert rows["curve"] == np.repeat(range(4), 3).tolist()
-    assert rows["output_resistance"][:2] == [100, 10]
+    assert rows["output_resistance"][6:8] == [100, 10]
     assert set(rows["temperature"]) == {25}
     for key in ("pulse_length", "separation", "vgs_q", "vds_q", "id_q"):
         assert np.isnan(rows[key]).tolist() == [False] * 6 + [True] * 6
@@ -156,7 +156,8 @@ def test_a_limit_ends_the_curve_at_the_flagged_point_and_spares_the_device(engin
     cut = data.where(data["curve"] == 0, drop=True)
     watched = cut["id"] * (cut["vds"] if limit == "power_limit" else 1)
     assert cut["status"].values.tolist() == ["ok"] * (cut.sizes["point"] - 1) + [limit]
-    assert watched[-2] <= value < watched[-1]
+    assert 0.85 * value < watched[-2] <= value
+    assert np.isnan(watched[-1])
     assert data.sizes["point"] == cut.sizes["point"] + 31
     assert limited.peak_temperature < free.peak_temperature - 50
 
@@ -164,7 +165,7 @@ def test_a_limit_ends_the_curve_at_the_flagged_point_and_spares_the_device(engin
 def test_a_quiescent_point_beyond_a_limit_is_not_held(engine, bench):
     with pytest.raises(ValueError, match=r"beyond the power_limit of 0\.1 W"):
         engine(examples(bench)["pulsed_iv"](power_limit=0.1))
-    assert bench.seconds == 0
+    assert max(outputs.drain or 0 for outputs in bench.history) < 2.5
     assert bench.history[-1][1:] == (None, None)
 
 
