@@ -19,30 +19,27 @@ def _arguments(parser: ArgumentParser) -> None:
 
 
 def _demo(args: Namespace) -> Answer:
-    from bluesky import RunEngine
-
     from ..analysis import LiveAnalysis, summarize
-    from ..devices.sim import PRESETS, SimulatedBench
     from ..plans import characterize, estimate_duration
+    from ..profiles import Profile, start_bench
     from ..report import save_overview
-    from ..storage import Store
 
-    preset, bench = PRESETS[args.device], SimulatedBench(args.device, seed=args.seed)
-    setup = (bench.analyzer, bench.chuck, preset.gate, preset.drain)
+    with start_bench(Profile.simulated(args.device, seed=args.seed), data=args.data) as running:
+        engine, store, bench = running.RE, running.store, running.simulation
+        assert bench is not None
+        device = running.profile.device
+        setup = (bench.analyzer, bench.chuck, device.gate, device.drain)
 
-    def progress(name: str, doc: dict[str, Any]) -> None:
-        where = f"{bench.seconds / 60:5.1f} min  {bench.chuck.temperature.get():5.1f} degC"
-        _say(f"  {where}  scan {doc['scan_id']}: {doc['plan_name']}")
+        def progress(name: str, doc: dict[str, Any]) -> None:
+            where = f"{bench.seconds / 60:5.1f} min  {bench.chuck.temperature.get():5.1f} degC"
+            _say(f"  {where}  scan {doc['scan_id']}: {doc['plan_name']}")
 
-    with Store(args.data) as store:
-        store.check_writable()
-        engine, live = RunEngine(scan_id_source=store.next_scan_id), LiveAnalysis(summarize)
-        engine.subscribe(store)
+        live = LiveAnalysis(summarize)
         engine.subscribe(live)
         engine.subscribe(progress, "start")
         minutes = estimate_duration(characterize(*setup)) / 60
         _say(f"Characterizing a simulated {args.device}: about {minutes:.0f} min on a real bench")
-        engine(characterize(*setup), device=args.device)
+        engine(characterize(*setup))
         summary, uids = live.result, live.data.attrs["runs"]
         picture = store.path / "reports" / f"demo-{uids[0][:8]}.png"
         save_overview(live.data, summary, picture)

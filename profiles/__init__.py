@@ -1,1 +1,7 @@
 """Bench descriptions, and the start-up that turns one into a running bench."""
+
+from .bench import Bench, start_bench
+from .model import Profile
+from .reading import load_profile
+
+__all__ = ["Bench", "Profile", "load_profile", "start_bench"]

@@ -1,0 +1,115 @@
+"""The one start-up, for IPython, scripts and the queue server."""
+
+import os
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from ..devices import Oscilloscope, PulsedIVAnalyzer, ThermalChuck
+from ..devices.sim import SimulatedBench
+from ..storage import Store
+from .instruments import Wiring
+from .model import Profile
+from .reading import load_profile
+
+if TYPE_CHECKING:
+    from bluesky import RunEngine
+    from databroker import Broker
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bench:
+    """A running bench, from `start_bench`. Close it, or use it in a ``with`` block.
+
+    Attributes
+    ----------
+    RE
+        A RunEngine that records to the store and returns each plan's result.
+    store
+        The runs.
+    analyzer, chuck, scope
+        The instruments; None for a section that the profile lacks.
+    profile
+        The description from which it was started.
+    simulation
+        The simulated bench with its truth, or None on a real bench.
+    """
+
+    RE: "RunEngine" = field(repr=False)
+    store: Store
+    profile: Profile = field(repr=False)
+    analyzer: PulsedIVAnalyzer = field(repr=False)
+    chuck: ThermalChuck | None = field(default=None, repr=False)
+    scope: Oscilloscope | None = field(default=None, repr=False)
+    simulation: SimulatedBench | None = field(default=None, repr=False)
+    _closing: ExitStack = field(repr=False)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def db(self) -> "Broker":
+        """The runs as a ``databroker.Broker``, up to date as of this access. The first is slow."""
+        return self.store.broker()
+
+    def close(self) -> None:
+        """Abort a paused plan, switch off, and release the instruments and then the store."""
+        self._closing.close()
+
+
+def start_bench(
+    profile: Profile | str | os.PathLike[str] | None = None,
+    *,
+    data: str | os.PathLike[str] | None = None,
+) -> Bench:
+    """Connect a profile's instruments, changing no output, and give them a RunEngine and a store.
+
+    Parameters
+    ----------
+    profile
+        A TOML file or a `Profile`; by default the simulated LDMOS.
+    data
+        The store's folder; by default the profile's, or ``$PULSEBENCH_DATA``, or
+        ``./pulsebench-data``.
+    """
+    from bluesky import RunEngine
+
+    if profile is None:
+        profile = Profile.simulated()
+    elif not isinstance(profile, Profile):
+        profile = load_profile(profile)
+    wiring = Wiring(profile)
+    with ExitStack() as stack:
+        store = stack.enter_context(Store(_store_path(profile) if data is None else data))
+        store.check_writable()
+        instruments = {}
+        for role in reversed(profile.instruments):  # So that the analyzer is the first to close.
+            instruments[role] = wiring.connect(role)
+            stack.callback(instruments[role].close)
+        md = {"device": profile.device.name, "limits": profile.device.limits.as_dict()}
+        engine = RunEngine(md, scan_id_source=store.next_scan_id, call_returns_result=True)
+        engine.subscribe(store)
+        stack.callback(_abort_paused, engine)
+        return Bench(
+            RE=engine,
+            store=store,
+            profile=profile,
+            simulation=wiring.simulation,
+            _closing=stack.pop_all(),
+            **instruments,
+        )
+
+
+def _store_path(profile: Profile) -> Path:
+    if profile.store.path is None:
+        return Path(os.environ.get("PULSEBENCH_DATA") or "pulsebench-data")
+    return (profile.path.parent if profile.path else Path()) / profile.store.path.expanduser()
+
+
+def _abort_paused(engine: "RunEngine") -> None:
+    if engine.state == "paused":
+        engine.abort("the bench was closed")

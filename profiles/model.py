@@ -1,0 +1,167 @@
+"""What a profile may say. A new section is one model here, and one field of `Profile`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+
+from ..devices import DeviceLimits
+from ..devices.sim import PRESETS
+
+SIMULATED = "simulated"
+
+_Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+_POWERS = ("pulsed_power", "average_power", "channel_temperature")
+
+
+def _grid(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    span = _Span.model_validate(value)
+    step = (span.stop - span.start) / (span.points - 1)
+    return [float(f"{span.start + step * index:.12g}") for index in range(span.points)]
+
+
+_Grid = Annotated[tuple[_Number, ...], BeforeValidator(_grid)]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class _Span(_Section):
+    start: _Number
+    stop: _Number
+    points: Annotated[int, Field(strict=True, ge=2, le=100_000)]
+
+
+class DeviceSection(_Section):
+    """The transistor. ``gate`` and ``drain`` are its usual grid, empty if none is stated."""
+
+    name: str = ""
+    drive: Literal["vgs", "ib"] = "vgs"
+    gate_off: _Number | None = None
+    limits: DeviceLimits = DeviceLimits()
+    gate: _Grid = ()
+    drain: _Grid = ()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _limits_are_numbers(cls, given: Any) -> Any:
+        # pydantic would read true as 1, and "5" as 5; a rating must not be guessed.
+        limits = given.get("limits") if isinstance(given, dict) else None
+        for key, value in limits.items() if isinstance(limits, dict) else ():
+            if any(
+                isinstance(v, bool | str) for v in (value if isinstance(value, list) else [value])
+            ):
+                raise ValueError(f"limits.{key} is {value!r}; give numbers, in SI units and degC")
+        return given
+
+    @model_validator(mode="after")
+    def _within_limits(self) -> Self:
+        off = () if self.gate_off is None else (self.gate_off,)
+        for key, levels, ends in (
+            ("gate_off", off, self.limits.gate),
+            ("gate", self.gate, self.limits.gate),
+            ("drain", self.drain, self.limits.drain),
+        ):
+            for level in levels:
+                if ends and not ends[0] <= level <= ends[1]:
+                    raise ValueError(f"{key} has {level:g}, outside its limits {list(ends)}")
+        return self
+
+
+class InstrumentSection(_Section):
+    """One instrument. Any further key is an option of its driver."""
+
+    model_config = ConfigDict(extra="allow")
+
+    driver: str
+    resource: str | None = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The driver's keyword arguments."""
+        extra = self.model_extra or {}
+        return {key: tuple(v) if isinstance(v, list) else v for key, v in extra.items()}
+
+
+class AnalyzerSection(InstrumentSection):
+    """The analyzer, with the shortest pulse that its bias network passes, in s."""
+
+    shortest_usable_pulse: Annotated[_Number, Field(gt=0)] | None = None
+
+
+class StoreSection(_Section):
+    """Where runs go. A relative ``path`` starts at the profile's folder."""
+
+    path: Path | None = None
+
+
+class Profile(_Section):
+    """A checked description of a bench and the transistor on it."""
+
+    device: DeviceSection = DeviceSection()
+    analyzer: AnalyzerSection
+    chuck: InstrumentSection | None = None
+    scope: InstrumentSection | None = None
+    store: StoreSection = StoreSection()
+    _path: Path | None = PrivateAttr(None)
+
+    @classmethod
+    def simulated(cls, preset: str = "ldmos", **options: Any) -> Self:
+        """Return the profile of a whole simulated bench, with options of `SimulatedBench`."""
+        section = {"driver": SIMULATED}
+        analyzer = {**section, "preset": preset, **options}
+        return cls.model_validate({"analyzer": analyzer, "chuck": section, "scope": section})
+
+    @property
+    def path(self) -> Path | None:
+        """The file that this profile was read from."""
+        return self._path
+
+    @property
+    def instruments(self) -> dict[str, InstrumentSection]:
+        """The sections of the instruments that are present, by role."""
+        return {role: section for role, section in self if isinstance(section, InstrumentSection)}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_from_preset(cls, given: Any) -> Any:
+        analyzer = given.get("analyzer") if isinstance(given, dict) else None
+        if not isinstance(analyzer, dict) or analyzer.get("driver") != SIMULATED:
+            return given
+        name, device = analyzer.get("preset", "ldmos"), given.get("device", {})
+        if not isinstance(name, str) or name not in PRESETS:
+            raise ValueError(f"analyzer.preset is {name!r}; the presets are {', '.join(PRESETS)}")
+        if not isinstance(device, dict):
+            return given
+        preset = PRESETS[name]
+        drive = preset.transistor.drive
+        if device.get("drive", drive) != drive:
+            raise ValueError(f"device.drive must be {drive!r} for the preset {name!r}")
+        usual = {"name": name, "drive": drive, "gate_off": preset.gate_off}
+        limits = device.get("limits")
+        for key, grid in (("gate", preset.gate), ("drain", preset.drain)):
+            if not (isinstance(limits, dict) and key in limits):  # Or it may not hold this grid.
+                usual[key] = grid
+        return {**given, "device": usual | device}
+
+    @model_validator(mode="after")
+    def _is_safe(self) -> Self:
+        simulated = self.analyzer.driver == SIMULATED
+        for role, section in self.instruments.items():
+            # A real transistor beside a made-up temperature would have no protection at all.
+            if (section.driver == SIMULATED) != simulated:
+                raise ValueError(f"{role}.driver: a bench is either all simulated or all real")
+        limits = self.device.limits.as_dict()
+        missing = [
+            f"limits.{key}" for key in ("gate", "drain", "drain_current") if key not in limits
+        ]
+        if self.device.gate_off is None:
+            missing.insert(0, "gate_off")
+        if not any(key in limits for key in _POWERS):
+            missing.append(f"one of limits.{', '.join(_POWERS)}")
+        if missing and not simulated:
+            raise ValueError(f"for a real analyzer, [device] must state {', '.join(missing)}")
+        return self
