@@ -85,10 +85,10 @@ class Link:
         self._spoiled = self._suspect = False
         self._urgent: list[int] = []
 
-    def write(self, command: str) -> None:
-        """Send a command that has no reply."""
+    def write(self, command: str, *, discard_reply: bool = False) -> None:
+        """Send a command that has no reply, or one whose reply is not worth waiting for."""
         with self._exchange(command):
-            pass
+            self._suspect |= discard_reply
 
     def query(
         self,
@@ -239,11 +239,11 @@ class Link:
     def _fill(self, count: int, command: str, deadline: float) -> None:
         if (left := deadline - time.monotonic()) <= 0:
             raise TimeoutError(f"{self.resource} did not answer {command[:60]!r} in time")
-        if self._urgent and threading.get_ident() not in self._urgent:
-            raise InterruptedError(f"{command[:60]!r} to {self.resource} was overtaken")
         # On GPIB, USB and VXI-11 a read that times out cancels the reply, so it cannot be sliced.
         if data := self._read(count, min(left, _SLICE) if self._is_stream() else left):
             self._buffer += data
+        elif self._urgent and threading.get_ident() not in self._urgent:
+            raise InterruptedError(f"{command[:60]!r} to {self.resource} was overtaken")
         else:
             self._require_open()
 

@@ -1,0 +1,372 @@
+"""The two-channel Keithley 2600B source-measure units."""
+
+import math
+import threading
+from collections.abc import Generator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from ophyd.utils import LimitError
+
+from ..analyzer import Terminal
+from ..base import CancelledError, Clock, Job
+from ..capabilities import Capabilities, Range
+from ..limits import DeviceLimits
+from ..settings import Bias, Curve, Family, Hold, Points
+from .keithley2600b_tsp import Settings, Tsp, repeated_list
+from .link import number
+from .link_analyzer import LinkedAnalyzer, choice
+
+_COMPLIANCE = 0x40
+_MOST_READINGS = 8192  # of one sweep
+_READ_TO_END = 61e-6  # s that a pulse must outlast its reading
+_HEADROOM = 1.02  # so that a reading can show that a plan's current limit is passed
+
+
+class _Area(NamedTuple):
+    """Part of the operating envelope; without a longest pulse it holds for DC."""
+
+    volts: float
+    amps: float
+    seconds: float = math.inf
+    duty: float = 1.0
+
+
+class _Series(NamedTuple):
+    ranges: tuple[float, ...]
+    envelope: tuple[_Area, ...]
+
+
+_LOW = _Series(
+    (0.1, 1, 6, 40),
+    (
+        *(_Area(40, 1), _Area(6, 3)),
+        *(_Area(40, 1.5, 0.1, 0.25), _Area(35, 5, 4e-3, 0.04), _Area(20, 10, 1.8e-3, 0.01)),
+    ),
+)
+_HIGH = _Series(
+    (0.2, 2, 20, 200),
+    (
+        *(_Area(200, 0.1), _Area(20, 1.5)),
+        *(_Area(180, 1, 8.5e-3, 0.01), _Area(200, 1, 2.2e-3, 0.01), _Area(5, 10, 1e-3, 0.022)),
+    ),
+)
+_MODELS = {"2602B": _LOW, "2604B": _LOW, "2612B": _HIGH, "2614B": _HIGH, "2636B": _HIGH}
+
+
+class Keithley2600B(LinkedAnalyzer):
+    """Both channels of a 2600B, swept together by its trigger model.
+
+    Parameters
+    ----------
+    resource
+        Such as ``TCPIP0::<host>::5025::SOCKET``.
+    name, drive, gate_off, limits, clock
+        As for `PulsedIVAnalyzer`.
+    model
+        2602B, 2604B, 2612B, 2614B or 2636B. It is compared with the instrument's own.
+    gate_channel
+        ``"a"`` or ``"b"``; the drain has the other.
+    gate_range
+        The largest gate level: by default 20 V, or 0.01 A of base current.
+    drain_range
+        One of the model's voltage ranges; by default 40 V, or 20 V on the 200 V models.
+    gate_compliance
+        In A for a gate, by default 0.01, and in V for a base, by default 2. The ``gate_current``
+        of ``limits`` lowers the first.
+    remote_sense
+        Whether to measure with four wires.
+    timeout, backend
+        Seconds to wait for a reply, and the VISA library.
+    """
+
+    def __init__(
+        self,
+        resource: str,
+        *,
+        name: str = "analyzer",
+        drive: str = "vgs",
+        gate_off: float,
+        limits: DeviceLimits | None = None,
+        model: str = "2602B",
+        gate_channel: str = "a",
+        gate_range: float | None = None,
+        drain_range: float | None = None,
+        gate_compliance: float | None = None,
+        remote_sense: bool = False,
+        timeout: float = 2.0,
+        backend: str = "@py",
+        clock: Clock | None = None,
+    ) -> None:
+        series = _MODELS[choice("model", model, _MODELS)]
+        forced = "v" if choice("drive", drive, ("vgs", "ib")) == "vgs" else "i"
+        usual = max(volts for volts in series.ranges if volts <= 40)
+        volts = usual if drain_range is None else choice("drain_range", drain_range, series.ranges)
+        # The usual value, the range and the unit of a gate voltage, and of a gate current.
+        level, limit = (20.0, Range(0.02, usual), "V"), (0.01, Range(1e-8, 1.0), "A")
+        if forced == "i":
+            level, limit = limit, (2.0, *level[1:])
+        top = level[0] if gate_range is None else gate_range
+        self._gate_compliance = limit[0] if gate_compliance is None else gate_compliance
+        level[1].check("gate_range", top, level[2])
+        limit[1].check("gate_compliance", self._gate_compliance, limit[2])
+        channels = "ab" if choice("gate_channel", gate_channel, ("a", "b")) == "a" else "ba"
+        self._smus = {"gate": f"smu{channels[0]}", "drain": f"smu{channels[1]}"}
+        self._forced, self._ranges = {"gate": forced, "drain": "v"}, {"gate": top, "drain": volts}
+        self._sense = "REMOTE" if choice("remote_sense", remote_sense, (False, True)) else "LOCAL"
+        self._expected, self._envelope = model, series.envelope
+        self._dc = max(a.amps for a in series.envelope if a.duty == 1 and a.volts >= volts)
+        self._bias_limit: float | None = None
+        self._frequency = 50.0
+        self._tsp = Tsp(resource, timeout, backend)
+        capabilities = Capabilities(
+            model=f"Keithley {model}",
+            gate_voltage=Range(-top, top) if forced == "v" else Range(-usual, usual),
+            gate_current=Range(-top, top) if forced == "i" else Range(-1, 1),
+            drain_voltage=Range(-volts, volts),
+            max_current=max(area.amps for area in series.envelope),
+            pulse_length=Range(2e-4, 1.0),
+            separation=Range(5e-4, 5.0),
+        )
+        super().__init__(
+            self._tsp.link,
+            name=name,
+            capabilities=capabilities,
+            drive=drive,
+            gate_off=gate_off,
+            limits=limits,
+            clock=clock,
+        )
+
+    def identify(self) -> dict[str, str]:
+        """Return the identity, each output's state and the count of errors, changing nothing."""
+        state = {"identity": self._link.query("*IDN?")}
+        for terminal, smu in self._smus.items():
+            on, is_volts, volts, amps = self._tsp.values(
+                f"{smu}.source.output",
+                f"{smu}.source.func == {smu}.OUTPUT_DCVOLTS",
+                *(f"{smu}.source.level{kind}" for kind in "vi"),
+            )
+            level = f"{volts:g} V" if is_volts else f"{amps:g} A"
+            state[terminal] = f"{smu} on at {level}" if on else f"{smu} off"
+        return {**state, "errors": f"{self._tsp.values('errorqueue.count')[0]:g} queued"}
+
+    def check_value(self, value: Family | Curve | Hold | None) -> None:
+        """Refuse also a current limit that lies outside the envelope for its pulses."""
+        super().check_value(value)
+        family = value.settings if isinstance(value, Curve) else value
+        if not isinstance(family, Family):
+            return
+        if family.quiescent is not None:
+            least = _timing(family, 50.0).width - family.pulse_length + 3e-4
+            Range(least, math.inf).check("for this pulse, separation", family.separation, "s")
+        if (family.current_limit or 0.0) > (most := self._most_current(family)):
+            kind = "these pulses' voltage, length and duty cycle" if family.quiescent else "DC"
+            raise LimitError(
+                f"current_limit is {family.current_limit:g} A, but at {kind} the "
+                f"{self._expected} delivers {most:g} A on its {self._ranges['drain']:g} V range"
+            )
+
+    def _most_current(self, family: Family) -> float:
+        if family.quiescent is None:
+            return self._dc
+        timing, volts = _timing(family, 50.0), max(map(abs, (*family.drain, family.quiescent[1])))
+        need = volts, 0.0, timing.width, timing.width / timing.period
+        inside = [a.amps for a in self._envelope if a.duty < 1 and all(np.less_equal(need, a))]
+        return max([self._dc, *inside])
+
+    def _compliance(self, request: Family | Hold, most: float) -> float:
+        """Return the drain's compliance. Only a plan that asks for more leaves the DC envelope."""
+        asked = _HEADROOM * request.current_limit if request.current_limit else self._dc
+        return max(min(asked, most, self.limits.drain_current or math.inf), 1e-8)
+
+    def _limits(self, part: str, amps: float) -> Settings:
+        """Return both channels' compliances under ``source`` or ``trigger.source``, with ranges."""
+        gate, drain = self._smus.values()
+        kind, limit = "v", self._gate_compliance
+        if self.drive == "vgs":
+            kind, limit = "i", min(limit, self.limits.gate_current or math.inf)
+        return {
+            **{f"{gate}.{part}.limit{kind}": limit, f"{gate}.measure.range{kind}": limit},
+            **{f"{drain}.{part}.limiti": amps, f"{drain}.measure.rangei": amps},
+        }
+
+    def _set_level(self, terminal: Terminal, level: float) -> None:
+        smu, kind = self._smus[terminal], self._forced[terminal]
+        # An abort leaves the output on, perhaps at the top of a pulse, so a level must follow it.
+        settings = {f"{smu}.source.level{kind}": level}
+        if terminal == "gate" and not self._on:
+            settings = {f"{smu}.source.range{kind}": self._ranges["gate"], **settings}
+        self._link.urgently(lambda: self._tsp.assign(settings, first=f"{smu}.abort()"))
+
+    def _set_output(self, terminal: Terminal, on: bool) -> None:
+        smu = self._smus[terminal]
+        if on and terminal == "gate":
+            self._configure()
+        state = {f"{smu}.source.output": f"{smu}.OUTPUT_{'ON' if on else 'OFF'}"}
+        self._link.urgently(lambda: self._tsp.assign(state))
+
+    def _configure(self) -> None:
+        if (model := self._link.query("print(localnode.model)")) != self._expected:
+            raise OSError(f"{self.name} is a {model}, but its model is given as {self._expected}")
+        self._frequency = float(self._tsp.values("localnode.linefreq")[0])
+        self._set_output("drain", False)  # Another program may have left it on, forcing a current.
+        settings: dict[str, float | str] = {"format.data": "format.ASCII"}
+        settings["format.asciiprecision"] = 7
+        for terminal, smu in self._smus.items():
+            kind = self._forced[terminal]
+            settings |= {
+                f"{smu}.source.func": f"{smu}.OUTPUT_DC{'VOLTS' if kind == 'v' else 'AMPS'}",
+                f"{smu}.source.range{kind}": self._ranges[terminal],
+                f"{smu}.sense": f"{smu}.SENSE_{self._sense}",
+                f"{smu}.measure.delay": 0,
+            }
+        self._tsp.assign({**settings, **self._limits("source", self._bias_limit or self._dc)})
+        # It then reads back as "off".
+        self._tsp.run(*(f"{s}.measure.autozero = {s}.AUTOZERO_ONCE" for s in self._smus.values()))
+        self._tsp.check("before its outputs go on")
+
+    def _hold(self, hold: Hold, job: Job) -> None:
+        self._limit_bias(self._tightened(hold), job)
+        super()._hold(hold, job)
+
+    def _fly(self, curve: Curve, parts: list[Points], job: Job) -> None:
+        if curve.settings.quiescent is None:
+            self._limit_bias(curve.settings, job)
+        super()._fly(curve, parts, job)
+
+    def _limit_bias(self, request: Family | Hold, job: Job) -> None:
+        job.proceed()
+        self._bias_limit = self._compliance(request, self._dc)
+        if self._on:
+            self._tsp.assign(self._limits("source", self._bias_limit))
+
+    def _read_bias(self) -> Bias:
+        gate, drain = self._smus.values()
+        self._tsp.assign({f"{smu}.measure.nplc": 1 for smu in (gate, drain)})
+        rows = [
+            self._tsp.values(f"{smu}.source.compliance", f"{smu}.measure.iv()", count=3).tolist()
+            for smu in (gate, drain)
+        ]
+        for terminal, (limited, amps, volts) in zip(self._smus, rows, strict=True):
+            if limited:
+                raise LimitError(
+                    f"the quiescent point puts the {terminal} in compliance, at {volts:.4g} V and "
+                    f"{amps:.4g} A"
+                )
+        return Bias(rows[0][2 if self.drive == "vgs" else 1], rows[1][2], rows[1][1])
+
+    def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
+        family = curve.settings
+        repeats = 1 if family.quiescent is None else family.averages
+        size = _MOST_READINGS // repeats
+        for start in range(0, len(family.drain), size):
+            levels = family.drain[start : start + size]
+            try:
+                self._run(curve, levels, repeats, cancel)
+            except (CancelledError, InterruptedError):
+                self._quiescent = None
+                with suppress(OSError):  # Whoever cancelled will try again, and give the warning.
+                    self._set_level("drain", 0.0)
+                    self._set_level("gate", self.gate_off)
+                raise
+            yield self._fetch(len(levels), repeats)
+
+    def _run(
+        self, curve: Curve, levels: Sequence[float], repeats: int, cancel: threading.Event
+    ) -> None:
+        family, count = curve.settings, len(levels) * repeats
+        timing = _timing(family, self._frequency, self.capabilities.reading_time)
+        # A rating is no request to leave the DC envelope, though it arrives as a limit too.
+        asked = (self._curve or curve).settings.current_limit
+        most = self._most_current(family) if asked else self._dc
+        limits = self._limits("trigger.source", self._compliance(family, most))
+        self._tsp.assign({**limits, **_triggers(timing, count, family.quiescent is not None)})
+        gate, drain = self._smus.values()
+        buffers = [f"{smu}.nvbuffer{n}" for smu in (gate, drain) for n in (1, 2)]
+        self._tsp.run(
+            *(f"{buffer}.clear() {buffer}.clearcache()" for buffer in buffers),
+            *(f"{s}.trigger.measure.iv({s}.nvbuffer1, {s}.nvbuffer2)" for s in (gate, drain)),
+            f"{gate}.trigger.source.list{self._forced['gate']}({{{number(curve.gate)}}})",
+            *repeated_list("pulsebench_levels", levels, repeats),
+            f"{drain}.trigger.source.listv(pulsebench_levels)",
+        )
+        self._tsp.check("in the setup of a sweep")
+        with self._link.lock:  # So that the start of a cancelled job cannot follow a switch-off.
+            if cancel.is_set():
+                raise CancelledError
+            # The timers start when smua is armed, so smub must be listening by then.
+            self._tsp.run("smub.trigger.initiate() smua.trigger.initiate()")
+        self._tsp.check("at the start of a sweep")
+        # The instrument is "not sweeping" before it starts too, so the readings must be there.
+        state = "status.operation.sweeping.condition", *(f"{buffer}.n" for buffer in buffers)
+        ended = [0, *[count] * len(buffers)]
+        self._await(
+            lambda: self._tsp.values(*state).tolist() == ended, count * timing.period, cancel
+        )
+
+    def _fetch(self, points: int, repeats: int) -> Points:
+        self._tsp.check("during a sweep")
+        overruns = (f"status.operation.instrument.smu{x}.trigger_overrun.condition" for x in "ab")
+        if self._tsp.values(*overruns).any():
+            raise OSError(f"{self.name} missed a trigger, so its pulses were not as asked")
+        gate, drain = (self._tsp.fetch(smu, points * repeats) for smu in self._smus.values())
+        limited = (np.nan_to_num([gate[2], drain[2]]).astype(int) & _COMPLIANCE).any(axis=0)
+        table = np.array([gate[int(self.drive == "vgs")], drain[1], drain[0], limited])
+        means = table.reshape(4, points, repeats).mean(axis=2)
+        status = np.full(points, "ok", dtype=object)
+        status[means[3] > 0] = "compliance"
+        status[np.isnan(means).any(axis=0)] = "overflow"
+        return Points._make([*means[:3], np.full(points, np.nan), np.zeros(points), status])
+
+
+class _Timing(NamedTuple):
+    """Seconds from one point to the next, to its reading and to its end; and line cycles read."""
+
+    period: float
+    delay: float
+    width: float
+    nplc: float
+
+
+def _timing(family: Family, frequency: float, reading_time: float = 0.0) -> _Timing:
+    """Centre a pulse's reading on the pulse length; start a static one after the dwell."""
+    static = family.quiescent is None
+    aperture = family.averages * reading_time if static else 0.04 * family.pulse_length
+    nplc = round(min(max(aperture * frequency, 0.001), 25.0), 3)
+    aperture = nplc / frequency
+    delay = round(max(family.dwell, 2e-4) if static else family.pulse_length - aperture / 2, 6)
+    width = round(delay + aperture + _READ_TO_END, 6)
+    period = width + 3e-4 if static else family.pulse_length + family.separation
+    return _Timing(period, delay, width, nplc)
+
+
+def _triggers(timing: _Timing, count: int, pulsed: bool) -> Settings:
+    """Wire both channels to three timers: one for the period, the reading and the end."""
+    period = "trigger.timer[1].EVENT_ID"
+    timers = (
+        (timing.period, max(count - 1, 1), "true", "smua.trigger.ARMED_EVENT_ID"),
+        (timing.delay, 1, "false", period),
+        (timing.width, 1, "false", period),
+    )
+    settings: dict[str, float | str] = {}
+    for n, timer in enumerate(timers, 1):
+        names = (
+            f"trigger.timer[{n}].{name}" for name in ("delay", "count", "passthrough", "stimulus")
+        )
+        settings.update(zip(names, timer, strict=True))
+    for smu in ("smua", "smub"):
+        settings |= {
+            f"{smu}.measure.nplc": timing.nplc,
+            f"{smu}.trigger.count": count,
+            f"{smu}.trigger.arm.stimulus": 0,
+            f"{smu}.trigger.source.stimulus": period,
+            f"{smu}.trigger.measure.stimulus": "trigger.timer[2].EVENT_ID",
+            f"{smu}.trigger.endpulse.stimulus": "trigger.timer[3].EVENT_ID",
+            f"{smu}.trigger.source.action": f"{smu}.ENABLE",
+            f"{smu}.trigger.measure.action": f"{smu}.ENABLE",
+            f"{smu}.trigger.endpulse.action": f"{smu}.SOURCE_{'IDLE' if pulsed else 'HOLD'}",
+            f"{smu}.trigger.endsweep.action": f"{smu}.SOURCE_IDLE",
+        }
+    return settings

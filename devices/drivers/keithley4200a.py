@@ -1,0 +1,350 @@
+"""The Keithley 4200A-SCS with a 4225-PMU."""
+
+import math
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ophyd.utils import LimitError
+
+from ..analyzer import Terminal
+from ..base import CancelledError, Clock, Job
+from ..capabilities import Capabilities, Range
+from ..limits import DeviceLimits
+from ..settings import Bias, Curve, Family, Floats, Hold, Points
+from .keithley4200a_kxci import Kxci
+from .keithley4200a_leveling import OHMS, LoadLine
+from .keithley4200a_waveform import Waveform
+from .link import number
+from .link_analyzer import LinkedAnalyzer, choice
+
+_CURRENT_RANGES = {10: (0.01, 0.2), 40: (1e-4, 0.01, 0.8)}
+_GATE_AMPS = 0.01
+_PROBE = 0.02  # s of a hold that only probes a bias
+_MOST_ROUNDS, _MOST_FINALS = 30, 4
+_TRIAL_AVERAGES = 2
+_NEAR = 0.02  # of the largest drain level: the miss that ends the trials, or earns a flag
+_USUAL_ROUNDS = 6  # for estimates
+
+#: Measures at source levels; a trial may take fewer averages.
+Measure = Callable[[Floats, bool], Points]
+
+
+class Keithley4200A(LinkedAnalyzer):
+    """Two channels of a 4225-PMU, in Segment Arb mode over KXCI.
+
+    Nothing is assumed of the outputs between executions: each starts from rest, holds the
+    quiescent bias, runs the curve and returns to rest. A curve is executed several times, rising
+    from below, until the voltages behind the card's 50 ohm are those asked for.
+
+    Parameters
+    ----------
+    resource
+        ``TCPIP0::<host>::1225::SOCKET``.
+    name, drive, gate_off, limits, clock
+        As for `PulsedIVAnalyzer`. The card cannot force a current.
+    gate_channel, drain_channel
+        1 or 2 on the first card, 3 or 4 on the second.
+    gate_range, drain_range
+        10 or 40 V.
+    current_range
+        The drain's range in A: 0.01 or 0.2 at 10 V; 0.0001, 0.01 or 0.8 at 40 V. The default is
+        the largest.
+    edge
+        Rise and fall time in s. The shortest pulse is five times as long.
+    level_tolerance
+        How closely to reach each drain voltage, as a fraction of the curve's largest.
+    timeout, backend
+        Seconds to wait for a reply, and the VISA library.
+    """
+
+    def __init__(
+        self,
+        resource: str,
+        *,
+        name: str = "analyzer",
+        drive: str = "vgs",
+        gate_off: float,
+        limits: DeviceLimits | None = None,
+        gate_channel: int = 1,
+        drain_channel: int = 2,
+        gate_range: int = 10,
+        drain_range: int = 40,
+        current_range: float | None = None,
+        edge: float = 1e-7,
+        level_tolerance: float = 0.001,
+        timeout: float = 3.0,
+        backend: str = "@py",
+        clock: Clock | None = None,
+    ) -> None:
+        gate = int(choice("gate_channel", gate_channel, (1, 2, 3, 4)))
+        drain = int(choice("drain_channel", drain_channel, sorted({1, 2, 3, 4} - {gate})))
+        gate_volts = int(choice("gate_range", gate_range, _CURRENT_RANGES))
+        volts = int(choice("drain_range", drain_range, _CURRENT_RANGES))
+        ranges = _CURRENT_RANGES[volts]
+        amps = (
+            ranges[-1] if current_range is None else choice("current_range", current_range, ranges)
+        )
+        Range(5e-8 if 40 in (gate_volts, volts) else 2e-8, 1e-6).check("edge", edge, "s")
+        Range(1e-4, _NEAR).check("level_tolerance", level_tolerance)
+        self._channels = {"gate": gate, "drain": drain}
+        self._ranges = {"gate": (gate_volts, _GATE_AMPS), "drain": (volts, amps)}
+        self._edge, self._tolerance = edge, level_tolerance
+        self._noise = 2e-4 * volts  # One reading cannot tell a smaller miss.
+        self._kxci = Kxci(resource, timeout, backend)
+        self._levels = {"gate": 0.0, "drain": 0.0}
+        self._modules: list[str] = []
+        self._source = 0.0  # the drain's source level at the quiescent point
+        self._line: tuple[Curve | None, LoadLine] = None, LoadLine(0.0, 0.0)
+        capabilities = Capabilities(
+            model="Keithley 4200A-SCS",
+            gate_voltage=Range(-gate_volts, gate_volts),
+            drain_voltage=Range(-volts, volts),
+            max_current=amps,
+            pulse_length=Range(float(f"{5 * edge:.3g}"), 0.1),
+            separation=Range(1e-5, 1.0),
+            sweep_rate=Range(0.1, 1000.0),
+            curve_overhead=0.5,
+        )
+        super().__init__(
+            self._kxci.link,
+            name=name,
+            capabilities=capabilities,
+            drive=drive,
+            gate_off=gate_off,
+            limits=limits,
+            clock=clock,
+        )
+
+    def identify(self) -> dict[str, str]:
+        """Return the identity, the cards and whether a test is running, changing nothing."""
+        if self._kxci.running():
+            return {"identity": "not given during a test", "outputs": "on: a test is running"}
+        return {
+            "identity": self._link.query("*IDN?"),
+            "cards": ", ".join(filter(None, self._link.query("*OPT?").split(","))),
+            "outputs": "no test is running; the levels cannot be read",
+        }
+
+    def check_value(self, value: Family | Curve | Hold | None) -> None:
+        """Refuse also levels that lie further apart than a channel's range."""
+        super().check_value(value)
+        if value is None:
+            return
+        request = value.settings if isinstance(value, Curve) else value
+        gate, drain = request.quiescent or (self.gate_off, 0.0)
+        levels = {"gate": [self.gate_off, gate], "drain": [0.0, drain]}
+        for terminal, used in levels.items():
+            used += getattr(request, terminal, ())
+            Range(0, self._ranges[terminal][0]).check(
+                f"the span of the {terminal} levels", max(used) - min(used), "V"
+            )
+
+    def duration(self, family: Family) -> float:
+        """Estimate the seconds that a family takes, with the executions that level each curve."""
+        idle = family.quiescent is None or self._is_idle(family.quiescent)
+        hold = 0.0 if family.quiescent is None else family.hold
+        each = self.capabilities.curve_overhead + (0.0 if idle else hold)
+        passes = _USUAL_ROUNDS if family.quiescent is None else 2
+        sweeps = passes * family.points * self._point_time(family)
+        return (
+            hold * (1 if idle else _USUAL_ROUNDS) + _USUAL_ROUNDS * len(family.gate) * each + sweeps
+        )
+
+    def uncollected(self) -> dict[str, list[Any]]:
+        """Return the columns, with the quiescent voltage that goes with the quiescent current."""
+        data = super().uncollected()
+        if data and self.held is not None:
+            # The heat that pulses leave moves the bias along the load line.
+            moved = OHMS * (np.array(data["id_q"]) - self.held.current)
+            data["vds_q"] = (np.array(data["vds_q"]) - moved).tolist()
+        return data
+
+    def _set_level(self, terminal: Terminal, level: float) -> None:
+        self._levels[terminal] = level  # Levels exist only within an execution.
+
+    def _set_output(self, terminal: Terminal, on: bool) -> None:
+        if not on:
+            self._kxci.switch_off(self._channels[terminal])
+        elif terminal == "gate":
+            # Initializing would drop whatever another program left on in no known order.
+            self._kxci.switch_off(self._channels["drain"])
+            self._modules = self._remote_modules()
+
+    def _remote_modules(self) -> list[str]:
+        cards, modules = self._link.query("*OPT?"), []
+        for channel in self._channels.values():
+            card, port = f"PMU{(channel + 1) // 2}", str(2 - channel % 2)
+            found = [name.strip() for name in cards.split(",") if name.strip().startswith(card)]
+            if not found:
+                raise OSError(f"{self.name} has no {card} for channel {channel}; it lists {cards}")
+            if port in found[0].partition("RPM")[2]:
+                modules.append(f"{card}-{port}")
+        return modules
+
+    def _is_idle(self, quiescent: tuple[float, float]) -> bool:
+        """Whether a bias is the one that the transistor has between executions in any case."""
+        return not any((*quiescent, self.gate_off))
+
+    def _hold(self, hold: Hold, job: Job) -> None:
+        if self._is_idle(hold.quiescent):
+            super()._hold(hold, job)
+            self._source = 0.0
+            return
+        if hold.quiescent != self._quiescent or hold.seconds != self._hold_read:
+            self._approach(hold, job)
+            self._apply(hold.quiescent, job)
+            self._source, bias = self._settle(self._tightened(hold), job.cancel)
+            with self._switching:
+                job.proceed()
+                self.held, self._hold_read = bias, hold.seconds
+        if self.held is not None:
+            self._rules.require_within(self._tightened(hold), self.held)
+
+    def _read_bias(self) -> Bias:
+        probe = Hold(quiescent=(self._levels["gate"], self._levels["drain"]), seconds=_PROBE)
+        return self._settle(
+            self._tightened(probe), self._job.cancel if self._job else threading.Event()
+        )[1]
+
+    def _settle(self, hold: Hold, cancel: threading.Event) -> tuple[float, Bias]:
+        """Return the source level that gives a bias at the end of a hold, and the bias read."""
+
+        def measure(sources: Floats, trial: bool) -> Points:
+            waveform = Waveform(self.gate_off)
+            waveform.hold(hold.quiescent[0], float(sources[0]), hold.seconds)
+            waveform.read()
+            return self._execute(waveform, 1, cancel)
+
+        targets = hold.quiescent[1:]
+        line = LoadLine(abs(targets[0]), 3 * self._noise)
+        sources, read = self._leveled(measure, line, targets, targets, hold)
+        bias = Bias(float(read.gate[0]), float(read.drain[0]), float(read.current[0]))
+        self._rules.require_within(hold, bias)
+        if read.status[0] != "ok":
+            raise LimitError(
+                f"the quiescent point {hold.quiescent} cannot be reached behind {OHMS:g} ohm: the "
+                f"drain stays at {bias.drain:.4g} V with {bias.current:.4g} A"
+            )
+        return float(sources[0]), bias
+
+    def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
+        family = curve.settings
+        whole = (self._curve or curve).settings.drain
+        if self._line[0] is not self._curve:  # The batches of one curve learn from each other.
+            self._line = self._curve, LoadLine(max(map(abs, whole)), 3 * self._noise)
+        # An execution holds 2048 segments and 65536 readings.
+        segments = 8 if family.quiescent else math.ceil(family.dwell) + 2
+        size = min(2000 // segments, 500, 32000 // family.averages if family.quiescent else 500)
+        for start in range(0, len(family.drain), size):
+            measure = partial(self._measure, curve, cancel)
+            yield self._leveled(measure, self._line[1], family.drain[start:][:size], whole, family)[
+                1
+            ]
+
+    def _measure(
+        self, curve: Curve, cancel: threading.Event, sources: Floats, trial: bool
+    ) -> Points:
+        family, waveform = curve.settings, Waveform(self.gate_off)
+        if family.quiescent is None:
+            waveform.hold(curve.gate, 0.0, 0.0)
+            for source in sources.tolist():
+                waveform.step(
+                    source, family.dwell, family.averages * self.capabilities.reading_time
+                )
+        else:
+            hold = 0.0 if self._is_idle(family.quiescent) else family.hold
+            waveform.hold(family.quiescent[0], self._source, hold)
+            count = min(family.averages, _TRIAL_AVERAGES) if trial else family.averages
+            for source in sources.tolist():
+                waveform.pulses(curve.gate, source, family, self._edge, count)
+        return self._execute(waveform, len(sources), cancel, pulsed=family.quiescent is not None)
+
+    def _leveled(
+        self,
+        measure: Measure,
+        line: LoadLine,
+        levels: Sequence[float],
+        whole: Sequence[float],
+        request: Family | Hold,
+    ) -> tuple[Floats, Points]:
+        """Measure until the drain is at its levels, which belong to a ``whole`` curve."""
+        targets, scale = np.array(levels), max(map(abs, whole))
+        volts, amps = self._ranges["drain"]
+        low, high = self.limits.drain or (-math.inf, math.inf)
+        reach = max(1.3 * scale, scale + 2.0)
+        propose = partial(
+            line.sources,
+            targets,
+            ceilings=(min(reach, -low), min(reach, high)),
+            current=request.current_limit or amps,
+            power=request.power_limit or math.inf,
+        )
+        rails = _rails(volts, [*whole, *(request.quiescent or (0, 0))[1:]], self._source)
+        close, near = max(self._tolerance * scale, self._noise), max(_NEAR * scale, 3 * self._noise)
+        sources = np.clip(propose(None), *rails)
+        pulses = request.averages if isinstance(request, Family) and request.quiescent else 0
+        trial, finals = pulses > _TRIAL_AVERAGES, 0
+        for left in reversed(range(_MOST_ROUNDS)):
+            read = measure(sources, trial and left > 0)
+            line.add(sources, read.drain)
+            following = np.clip(propose((sources, read.drain)), *rails)
+            # A point that a rail or a limit holds back is as close as it will come.
+            miss = np.nan_to_num(np.abs(read.drain - targets))
+            worst = miss[following != sources].max(initial=0.0)
+            finals += not trial and worst <= near
+            if not left or (not trial and (worst <= close or finals == _MOST_FINALS)):
+                break
+            sources, trial = following, trial and worst > 5 * near
+        short = (read.status == "ok") & (miss > near)
+        read.status[short] = np.where(
+            np.isin(sources[short], rails), "compliance", "unleveled"
+        ).tolist()
+        return sources, read
+
+    def _execute(
+        self, waveform: Waveform, points: int, cancel: threading.Event, *, pulsed: bool = False
+    ) -> Points:
+        """Run a waveform, and average its readings into points."""
+        try:
+            self._kxci.execute(self._setup(waveform), list(self._channels.values()), cancel)
+            self._await(lambda: not self._kxci.running(), waveform.seconds, cancel)
+        except (CancelledError, InterruptedError):
+            with suppress(OSError):  # Whoever cancelled will try again, and give the warning.
+                self._kxci.switch_off(self._channels["drain"])
+            raise
+        self._kxci.check("the test")
+        gate, drain = (self._kxci.fetch(n, waveform.readings) for n in self._channels.values())
+        if (most := self.limits.gate_current) is not None:
+            drawn = np.nan_to_num(np.abs(gate.current.reshape(points, -1).mean(1)), nan=_GATE_AMPS)
+            if drawn.max() >= min(most, _GATE_AMPS):
+                raise LimitError(f"the gate draws {drawn.max():.3g} A; gate_current is {most:g} A")
+        table = np.array(
+            [gate.voltage, drain.voltage, drain.current, gate.compliance | drain.compliance]
+        )
+        means = table.reshape(4, points, -1, 1 + pulsed).mean(axis=2)
+        status = np.full(points, "ok", dtype=object)
+        status[means[3].any(axis=1)] = "compliance"
+        status[np.isnan(means[:3, :, 0]).any(axis=0)] = "overflow"
+        between = means[2, :, 1] if pulsed else np.full(points, np.nan)
+        return Points._make([*means[:3, :, 0], between, np.full(points, OHMS), status])
+
+    def _setup(self, waveform: Waveform) -> Iterator[str]:
+        yield from (f":PMU:RPM:CONFIGURE {module},0" for module in self._modules)
+        for terminal, channel in self._channels.items():
+            volts, amps = self._ranges[terminal]
+            yield f":PMU:SOURCE:RANGE {channel},{volts}"
+            yield f":PMU:MEASURE:RANGE {channel},2,{number(amps)}"
+            yield from waveform.commands(channel, terminal)
+
+
+def _rails(volts: float, levels: Sequence[float], held: float) -> tuple[float, float]:
+    """Share a channel's span between the polarities that are in use."""
+    low, high = min(0.0, *levels), max(0.0, *levels)
+    if low < 0 < high:
+        top = min(max(volts * high / (high - low), held), volts + min(held, 0.0))
+        return round(top, 3) - volts + 1e-3, round(top, 3)
+    return -volts, volts

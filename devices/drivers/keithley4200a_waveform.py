@@ -1,0 +1,128 @@
+"""Segment Arb waveforms that carry their own switching order and their own hold."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from ..settings import Family
+from .link import number
+
+_TICK = 1e-8  # s
+_RAMP = 1e-4  # s of each change of a steady level
+_BIAS_READINGS = 16
+_MOST_VALUES = 128  # in one command
+
+
+class Segment(NamedTuple):
+    """A straight line to (gate, drain), read during its last ``window`` seconds."""
+
+    seconds: float
+    gate: float
+    drain: float
+    window: float = 0.0
+
+
+class Block(NamedTuple):
+    """Three or more segments; if played more than once, they end where they began."""
+
+    segments: Sequence[Segment]
+    loops: int = 1
+
+
+class Waveform:
+    """One execution. It starts and ends with the gate at its safe level and the drain at 0 V."""
+
+    def __init__(self, gate_off: float) -> None:
+        self._rest = self._at = gate_off, 0.0
+        self._blocks = [Block([Segment(_RAMP, *self._rest)] * 3)]
+
+    @property
+    def seconds(self) -> float:
+        """Its duration."""
+        return sum(loops * sum(s.seconds for s in segments) for segments, loops in self._played())
+
+    @property
+    def readings(self) -> int:
+        """The readings that each channel takes."""
+        return sum(loops * sum(s.window > 0 for s in segments) for segments, loops in self._blocks)
+
+    def hold(self, gate: float, source: float, seconds: float) -> None:
+        """Go from rest to a bias, and stay there."""
+        # The gate leads, because a transistor that is off would see the whole source level.
+        levels = (gate, 0.0), (gate, source), (gate, source)
+        self._blocks.append(Block([Segment(_RAMP, *level) for level in levels]))
+        self._at = gate, source
+        loops = max(math.ceil(seconds / 3), 1)
+        share = max(seconds / (3 * loops), _RAMP) + _TICK
+        self._blocks.append(Block([Segment(min(share, 1.0), *self._at)] * 3, loops))
+
+    def read(self) -> None:
+        """Read the present bias several times."""
+        reading = Segment(_RAMP, *self._at, _RAMP / 2)
+        self._blocks.append(Block([reading] * 4, _BIAS_READINGS // 4))
+
+    def pulses(self, gate: float, source: float, family: Family, edge: float, count: int) -> None:
+        """Pulse from the present bias, reading the top at the pulse length, and then the base."""
+        window = max(0.04 * family.pulse_length, 4 * _TICK)
+        top = family.pulse_length + window / 2 - edge / 2
+        gap = family.pulse_length + family.separation - top - 6 * edge
+        # The gate moves only while the source is at the lower of its two levels, so that the
+        # drain never sees more than it does at the top or at the base.
+        low = min(source, self._at[1], key=abs)
+        up = [(self._at[0], low), (gate, low), (gate, source)]
+        down = [(gate, low), (self._at[0], low), self._at]
+        segments = [
+            *(Segment(edge, *level) for level in up),
+            Segment(top, gate, source, window),
+            *(Segment(edge, *level) for level in down),
+            Segment(gap, *self._at, min(window, gap / 2)),
+        ]
+        self._blocks.append(Block(segments, count))
+
+    def step(self, source: float, dwell: float, window: float) -> None:
+        """Move the drain, wait, and take one reading."""
+        self._at = self._at[0], source
+        pieces = math.ceil(dwell)
+        wait = [Segment(max(dwell / pieces, _RAMP), *self._at)] * pieces
+        ramp, reading = Segment(_RAMP, *self._at), Segment(window, *self._at, window)
+        self._blocks.append(Block([ramp, *wait, reading]))
+
+    def commands(self, channel: int, terminal: str) -> Iterator[str]:
+        """Yield the commands that load one terminal's half into a channel."""
+        sequences: dict[tuple[tuple[str, ...], ...], int] = {}
+        order: list[tuple[int, int]] = []
+        level = number(self._rest[terminal == "drain"])
+        for segments, loops in self._played():
+            stops = [number(getattr(segment, terminal)) for segment in segments]
+            arrays = {
+                "TIME": [_time(s.seconds) for s in segments],
+                "STARTV": [level, *stops[:-1]],
+                "STOPV": stops,
+                "MEAS:TYPE": [str(int(s.window > 0)) for s in segments],
+                "MEAS:START": [_time(s.seconds - s.window if s.window else 0) for s in segments],
+                "MEAS:STOP": [_time(s.seconds if s.window else 0) for s in segments],
+            }
+            level, key = stops[-1], tuple(map(tuple, arrays.values()))
+            if key not in sequences:
+                sequences[key] = len(sequences) + 1
+                for name, values in arrays.items():
+                    yield from _paged(f"SEQ:{name}", f"{channel},{sequences[key]}", values)
+            order.append((sequences[key], loops))
+        runs = itertools.groupby(order, lambda entry: entry[0])
+        pairs = [(sequence, sum(loops for _, loops in run)) for sequence, run in runs]
+        yield from _paged("WFM:SEQ:LIST", str(channel), [str(n) for pair in pairs for n in pair])
+
+    def _played(self) -> list[Block]:
+        levels = (self._at[0], 0.0), self._rest, self._rest
+        return [*self._blocks, Block([Segment(_RAMP, *level) for level in levels])]
+
+
+def _time(seconds: float) -> str:
+    return number(round(seconds / _TICK) * _TICK, 9)
+
+
+def _paged(name: str, address: str, values: list[str]) -> Iterator[str]:
+    for start in range(0, len(values), _MOST_VALUES):
+        page = ",".join(values[start : start + _MOST_VALUES])
+        yield f":PMU:SARB:{name}{':ADD' if start else ''} {address},{page}"
