@@ -55,6 +55,8 @@ class Pulse(NamedTuple):
     top: tuple[float, float]
     length: float
     resistance: float
+    separation: float = 0.0
+    repeats: int = 1
 
 
 class SimulatedAnalyzer(PulsedIVAnalyzer):
@@ -140,7 +142,8 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
         station.adopt(after, seconds, float(np.max(response.peak_temperature)))
         if family.quiescent is not None:
             top = (gate, float(drains[0]))
-            self._probe(Pulse(before, station.levels, top, family.pulse_length, float(ohms[0])))
+            shape = (top, family.pulse_length, float(ohms[0]), family.separation, family.averages)
+            self._probe(Pulse(before, station.levels, *shape))
         return points
 
     def _respond(

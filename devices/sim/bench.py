@@ -4,6 +4,7 @@ import numpy as np
 
 from .analyzer import SimulatedAnalyzer
 from .chuck import SimulatedChuck
+from .fixture import BiasTees, Ringing
 from .presets import PRESETS
 from .scope import SimulatedScope
 from .station import Outputs, Station
@@ -25,6 +26,10 @@ class SimulatedBench:
         Fixes all noise and the chuck's errors.
     chuck_sigma, chuck_gain_sigma
         Standard deviation of the chuck's error at each setting, in K, and of its gain error.
+    bias_tees
+        Inductors that slow every edge, in the scope's traces and in pulsed readings.
+    ringing
+        A resonance or an oscillation of the fixture, in the scope's drain voltage.
     """
 
     def __init__(
@@ -36,6 +41,8 @@ class SimulatedBench:
         seed: int = 0,
         chuck_sigma: float = 0.2,
         chuck_gain_sigma: float = 0.005,
+        bias_tees: BiasTees | None = None,
+        ringing: Ringing | None = None,
     ) -> None:
         if isinstance(device, Transistor):
             self.transistor, usual_model, usual_off = device, "D225", 0.0
@@ -45,12 +52,12 @@ class SimulatedBench:
             usual_model, usual_off = preset.analyzer, preset.gate_off
         else:
             raise ValueError(f"device is {device!r}; the presets are {', '.join(PRESETS)}")
-        self._station = station = Station(self.transistor)
+        self._station = station = Station(self.transistor, tees=bias_tees)
         for_analyzer, for_chuck, for_scope = np.random.default_rng(seed).spawn(3)
         self.chuck = SimulatedChuck(
             station, for_chuck, sigma=chuck_sigma, gain_sigma=chuck_gain_sigma
         )
-        self.scope = SimulatedScope(station, for_scope)
+        self.scope = SimulatedScope(station, for_scope, ringing=ringing)
         self.analyzer = SimulatedAnalyzer(
             station,
             for_analyzer,

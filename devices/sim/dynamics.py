@@ -2,17 +2,21 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .fixture import BiasTees, remainder
 from .relaxation import HOTTEST, SimulationError, Train, Waveforms, solve
 from .transistor import ZERO_CELSIUS, Array, Transistor
 
 __all__ = ["Channel", "Response", "Sample", "SimulationError"]
 
 _GROWTH = 0.2  # e-folds of time from one node to the next
+# Time nodes, then the gate and drain levels: one per point, or one per node and point.
+_Part = tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
@@ -53,10 +57,19 @@ class Channel:
     pulse or gap. If ``leveled``, it is trimmed so that the device sees the commanded voltage at
     the end of that time; otherwise the commanded voltage is the source's. Thermal runaway and
     failure to converge raise `SimulationError`.
+
+    With ``tees``, the device's levels lag behind each edge of a pulse. A drain tee's resistance
+    includes the source's, and so takes the place of ``resistance``.
     """
 
-    def __init__(self, transistor: Transistor, ambient: float) -> None:
+    def __init__(
+        self, transistor: Transistor, ambient: float, *, tees: BiasTees | None = None
+    ) -> None:
+        if tees is not None and not isinstance(tees, BiasTees):
+            raise ValueError(f"the bias tees are {tees!r}; they must be a BiasTees or None")
         self.transistor = transistor
+        #: The time constants of the gate's and the drain's tee; zero for none.
+        self.lags = (0.0, 0.0) if tees is None else tees.taus
         self.ambient = ambient
         occupancies = [float(trap.occupancy(0.0, 0.0)) for trap in transistor.traps]
         self._state = np.array([0.0] * len(transistor.stages) + occupancies)
@@ -103,14 +116,21 @@ class Channel:
         *,
         resistance: float = 0.0,
         leveled: bool = True,
+        start: tuple[float, float] | None = None,
     ) -> Response:
-        """Step to a bias and sample it at rising ``times`` (s); the last one ends the step."""
+        """Step to a bias and sample it at rising ``times`` (s); the last one ends the step.
+
+        Given the (gate, drain) levels at its ``start``, the step goes through the tees.
+        """
         at = _values("time", times, minimum=0.0)
         if (np.diff(at) < 0).any():
             raise ValueError("the times of a trace must not decrease")
         nodes = np.sort(np.concatenate([self._nodes(at[-1]), at]))
         levels = [(nodes, _values("gate", gate, size=1), _values("drain", drain, size=1))]
         ohms = _values("resistance", resistance, size=1, minimum=0.0)
+        if start is not None:
+            levels = [self._lagged(levels[0], start)]
+            ohms = ohms * (not self.lags[1])
         waves = self._run(levels, ohms, np.ones(1), leveled)
         index = np.searchsorted(nodes, at, side="right") - 1
         peak = np.maximum.accumulate(waves.temperature[:, 0])
@@ -132,6 +152,8 @@ class Channel:
         leveled: bool = True,
     ) -> Response:
         """Sweep the points in order: at each, ``repeats`` times, a pulse and then a gap.
+
+        Behind a drain tee the voltages are those on the analyzer's side, as it would read them.
 
         Parameters
         ----------
@@ -161,6 +183,9 @@ class Channel:
             raise ValueError("a gap needs a base to return to")
         blocks = _blocks(int(repeats))
         ohms = _values("resistance", resistance, size=size, minimum=0.0)
+        teed = base is not None and any(self.lags)
+        if teed:
+            levels, ohms = self._periodic(*levels), ohms * (not self.lags[1])
         waves = self._run(levels, ohms, blocks, leveled)
 
         def mean(rows: Array) -> Array:
@@ -168,24 +193,48 @@ class Channel:
 
         end = len(levels[0][0]) - 1
         has_base = np.nan if base is None else 1.0
+        voltages = mean(waves.voltage[end]), mean(waves.voltage[-1]) * has_base
+        if teed and self.lags[1]:
+            voltages = drain.copy(), drain_q.copy()
         return Response(
-            mean(waves.voltage[end]),
+            voltages[0],
             mean(waves.current[end]),
-            mean(waves.voltage[-1]) * has_base,
+            voltages[1],
             mean(waves.current[-1]) * has_base,
             waves.temperature.max(axis=0).reshape(size, -1).max(axis=1),
         )
 
-    def _run(
-        self, levels: list[tuple[Array, Array, Array]], ohms: Array, blocks: Array, leveled: bool
-    ) -> Waveforms:
-        """Advance through periods made of (time nodes, gate per point, drain per point) parts."""
+    def _lagged(self, part: _Part, start: Sequence[Array | float]) -> _Part:
+        """Return a part with the levels behind the tees, at each node and point."""
+        gate, drain = (
+            level + (first - level) * remainder(part[0], tau)[:, None]
+            for level, first, tau in zip(part[1:], start, self.lags, strict=True)
+        )
+        return part[0], gate, drain
+
+    def _periodic(self, pulse: _Part, gap: _Part) -> list[_Part]:
+        """Return pulse and gap behind the tees, once the train has become periodic."""
+        starts, ends = [], []
+        for top, base, tau in zip(pulse[1:], gap[1:], self.lags, strict=True):
+            short, left = remainder(pulse[0][-1], tau), remainder(gap[0][-1], tau)
+            reached = (top - base) * (1 - short) / np.maximum(1 - short * left, 1e-300)
+            starts.append(base + reached * left)
+            ends.append(base + reached)
+        return [self._lagged(pulse, starts), self._lagged(gap, ends)]
+
+    def _run(self, levels: list[_Part], ohms: Array, blocks: Array, leveled: bool) -> Waveforms:
+        """Advance through periods that are made of parts."""
         times, gates, drains = zip(*levels, strict=True)
         sizes = [len(nodes) for nodes in times]
+
+        def rows(parts: Sequence[Array]) -> Array:
+            full = [np.broadcast_to(p, (n, len(ohms))) for p, n in zip(parts, sizes, strict=True)]
+            return np.repeat(np.concatenate(full), len(blocks), axis=1)
+
         train = Train(
             steps=np.concatenate([np.diff(nodes, prepend=0.0) for nodes in times])[1:],
-            gate=np.repeat(np.repeat(gates, len(blocks), axis=1), sizes, axis=0),
-            drain=np.repeat(np.repeat(drains, len(blocks), axis=1), sizes, axis=0),
+            gate=rows(gates),
+            drain=rows(drains),
             resistance=np.repeat(ohms, len(blocks)),
             counts=np.tile(blocks, len(ohms)),
             sampled=np.repeat(np.cumsum(sizes) - 1, sizes) if leveled else None,
@@ -199,6 +248,7 @@ class Channel:
         hot = max(self.temperature, self.ambient + 100)
         fastest = min(
             [0.5 * tau for _, tau in self.transistor.stages]
+            + [0.5 * tau for tau in self.lags if tau]
             + [
                 min(trap.tau, trap.capture_tau or math.inf) / float(trap.speedup(hot))
                 for trap in self.transistor.traps

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..base import Clock
 from .dynamics import Channel
+from .fixture import BiasTees
 from .transistor import Transistor
 
 ROOM = 25.0  # degC
@@ -48,11 +49,11 @@ class Plate:
 class Station(Clock):
     """The transistor on its plate. Waiting on this clock takes no real time."""
 
-    def __init__(self, transistor: Transistor) -> None:
+    def __init__(self, transistor: Transistor, *, tees: BiasTees | None = None) -> None:
         self.plate = Plate()
         self.history = [Outputs(0.0, None, None)]
         self.peak_temperature = ROOM
-        self._channel = Channel(transistor, ROOM)
+        self._channel = Channel(transistor, ROOM, tees=tees)
         self._seconds = 0.0
         self._owed = 0.0
 
