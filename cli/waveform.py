@@ -1,0 +1,51 @@
+"""The command ``waveform``: the shape of a stored capture, and the bias tees behind it."""
+
+from argparse import ArgumentParser, Namespace
+
+from .command import Answer, Command, answer
+from .inputs import _with_status, is_run, notes
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("name", metavar="RUN", help="the uid prefix or scan id of a run that captured a pulse")
+    add("--tees", action="store_true", help="fit the bias tees; the default for their own plan")
+    for path in ("gate", "drain"):
+        add(f"--{path}-resistance", type=float, metavar="OHM", help=f"seen by the {path}'s tee")
+    add("--tolerance", type=float, metavar="NDU", help="of a usable pulse; default: the run's")
+    add("--plot", metavar="OUT.png", help="save a picture of the traces")
+
+
+def _waveform(args: Namespace) -> Answer:
+    from ..analysis import InsufficientDataError, IVRecorder, pulse_shape, tee_response
+    from ..storage import Store
+
+    if not is_run(args.name):
+        raise ValueError(f"{args.name} is not a uid prefix or scan id; name a stored run")
+    store, recorder = Store(args.data), IVRecorder()
+    run = store.find(args.name)
+    store.replay(run, recorder)
+    if not (waveforms := recorder.waveforms):
+        raise InsufficientDataError(f"run {run.uid[:8]} holds no capture; use capture_pulse")
+    waveform = _with_status(waveforms[-1], run)
+    shape = pulse_shape(waveform)
+    text, fields = answer(shape, *notes(waveform))
+
+    options = {n: getattr(args, n) for n in ("gate_resistance", "drain_resistance", "tolerance")}
+    asked = args.tees or any(value is not None for value in options.values())
+    if asked or (run.plan_name == "measure_bias_tees" and not shape.oscillations):
+        tees = tee_response(waveform, recorder.data if recorder.has_data else None, **options)
+        text, fields["tees"] = f"{text}\n\n{tees!r}", tees.as_dict()
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        from ..report import plot
+
+        figure = Figure(layout="constrained")
+        plot(shape, figure.subplots())
+        figure.savefig(args.plot)
+        text, fields["plot"] = f"{text}\nplot: {args.plot}", args.plot
+    return Answer(text, fields)
+
+
+COMMANDS = (Command("waveform", "measure captured pulses and bias tees", _arguments, _waveform),)
