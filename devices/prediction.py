@@ -9,6 +9,7 @@ _GROWTH = 4.0  # nothing is predicted beyond this multiple of a measured level
 _MARGIN = 1.03
 _FLOOR = 0.005  # of the allowed current, added to each reading so that noise gives no exponent
 _LEAST_GAIN = 1.04  # a probe must lie this far beyond a reading to be worth its time
+_MOST_PROBES = 16  # and far enough that so many like it would reach the level
 
 
 class Allowance(NamedTuple):
@@ -77,8 +78,8 @@ class Readings:
             if bases := [v for v in below if top / v >= ratio]:
                 rise = (self._currents[top] + floor) / (self._currents[bases[-1]] + floor)
                 slopes.append(math.log(max(rise, 1.0)) / math.log(top / bases[-1]))
-        # A current that is lost in the floor may still be rising as a resistor's does.
-        if not slopes or self._currents[top] < 4 * floor:
+        # A current with no long step behind it, or lost in the floor, may rise as a resistor's.
+        if len(slopes) < 2 or self._currents[top] < 4 * floor:
             slopes.append(1.0)
         return min(max(slopes), 20.0)
 
@@ -124,7 +125,8 @@ class Approach:
         # If even an unchanged current is too much, no probe can help.
         refusal = self._allowance.broken_by(*self._readings.latest(target))
         start = max(map(abs, reached), default=0.0)
-        probe = None if refusal else self._probe(target, start * (1.5 if count else _LEAST_GAIN))
+        gain = 1.5 if count or not start else (abs(target) / start) ** (1 / _MOST_PROBES)
+        probe = None if refusal else self._probe(target, start * max(min(gain, 1.5), _LEAST_GAIN))
         if count or probe is not None:
             return Step(count, probe)
         amperes, watts = self._allowance

@@ -87,15 +87,15 @@ class _Handler:
         self._earlier = earlier
 
     def __call__(self, number: int, frame: FrameType | None) -> None:
-        try:
-            _end_all()
-            if callable(self._earlier):
-                self._earlier(number, frame)
-            else:
-                signal.signal(number, signal.SIG_DFL)
-                signal.raise_signal(number)
-        finally:
-            _ending.clear()
+        _end_all()
+        if callable(self._earlier):
+            self._earlier(number, frame)
+        else:
+            signal.signal(number, signal.SIG_DFL)
+            signal.raise_signal(number)
+        # Not if that handler raised: the RunEngine puts the run's error in place of a SystemExit,
+        # and a script that catches it must not bias the device again.
+        _ending.clear()
 
 
 def _end_all() -> None:

@@ -152,11 +152,12 @@ def test_bad_settings_are_refused_before_anything_moves(engine, docs, bench, opt
 def test_a_limit_ends_the_curve_at_the_flagged_point_and_spares_the_device(engine, limit, value):
     limited, free, drain = SimulatedBench(), SimulatedBench(), np.linspace(0, 15, 31)
     data = engine(plans.static_iv(limited.analyzer, [7, 4], drain, **{limit: value})).plan_result
-    engine(plans.static_iv(free.analyzer, [7], drain))
+    whole = engine(plans.static_iv(free.analyzer, [7], drain)).plan_result
     cut = data.where(data["curve"] == 0, drop=True)
     watched = cut["id"] * (cut["vds"] if limit == "power_limit" else 1)
     assert cut["status"].values.tolist() == ["ok"] * (cut.sizes["point"] - 1) + [limit]
-    assert 0.85 * value < watched[-2] <= value
+    withheld = (whole["id"] * (whole["vds"] if limit == "power_limit" else 1))[len(watched) - 1]
+    assert watched[-2] <= value < 1.1 * withheld
     assert np.isnan(watched[-1])
     assert data.sizes["point"] == cut.sizes["point"] + 31
     assert limited.peak_temperature < free.peak_temperature - 50
