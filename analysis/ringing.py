@@ -131,13 +131,16 @@ def _damped(values: Floats, step: float, scale: float, span: float) -> Resonance
         sizes = np.linalg.lstsq(waves, target)[0]
         return target - waves @ sizes, math.hypot(*sizes)
 
+    def misfit(values: Floats) -> Floats:
+        return solve(values[0], values[1])[0]
+
     low, high = [3 * math.pi / size, 0.0], [math.pi, 1.0]
     heads = (target[: size >> shift] for shift in range(int(math.log2(size / 8)) + 1))
     turns = [np.argmax(np.abs(np.fft.rfft(h, 8 * len(h)))) * math.pi / 4 / len(h) for h in heads]
     starts = [(np.clip(turn, 1.01 * low[0], 3.1), decay) for turn in turns for decay in (0.01, 0.2)]
     start = starts[np.argmin([(solve(*trial)[0] ** 2).sum() for trial in starts])]
     turn, decay = scipy.optimize.least_squares(
-        lambda p: solve(*p)[0], start, bounds=(low, high), x_scale=[start[0], 1.0], max_nfev=30
+        misfit, start, bounds=(low, high), x_scale=[start[0], 1.0], max_nfev=30
     ).x.tolist()
 
     rest, amplitude = solve(turn, decay)
