@@ -18,6 +18,8 @@ from .runs import Run
 _FAMILY_SECONDS = 20.0  # long pulses get fewer averages, so that a family takes about this long
 _LEAST_AVERAGES = 4
 _EXTRA_ROUNDS = 2
+# The next ambient fixes the curvature of I(T), which cuts tau's uncertainty by about this factor.
+_SECOND_AMBIENT = 3.0
 
 
 class LengthSearch:
@@ -73,7 +75,7 @@ class LengthSearch:
             found = None if data is None else time_constants(data)
         except InsufficientDataError:
             return []
-        if found is None or found.tau_sigma <= self._goal * found.tau:
+        if found is None or found.tau_sigma <= _SECOND_AMBIENT * self._goal * found.tau:
             return []
         return sorted(sorted(self._lengths, key=lambda t: abs(math.log(t / found.tau)))[:2])
 
