@@ -25,7 +25,10 @@ class Ambient:
         with self._turn:
             reading = float(self._chuck.temperature.get())
         if not math.isfinite(reading):
-            raise OSError(f"{self._chuck.name} reads {reading} degC: check its sensor")
+            raise OSError(
+                f"{self._chuck.name} reads {reading} degC: check its sensor, or, if it is a manual "
+                "chuck, move it once before measuring"
+            )
         return reading
 
     @contextmanager
