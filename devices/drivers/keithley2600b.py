@@ -4,7 +4,6 @@ import math
 import threading
 from collections.abc import Generator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 from ophyd.utils import LimitError
@@ -14,45 +13,14 @@ from ..base import CancelledError, Clock, Job
 from ..capabilities import Capabilities, Range
 from ..limits import DeviceLimits
 from ..settings import Bias, Curve, Family, Hold, Points
+from .keithley2600b_sweeps import MODELS, timing_of, triggers
 from .keithley2600b_tsp import Settings, Tsp, repeated_list
 from .link import number
 from .link_analyzer import LinkedAnalyzer, choice
 
 _COMPLIANCE = 0x40
 _MOST_READINGS = 8192  # of one sweep
-_READ_TO_END = 61e-6  # s that a pulse must outlast its reading
 _HEADROOM = 1.02  # so that a reading can show that a plan's current limit is passed
-
-
-class _Area(NamedTuple):
-    """Part of the operating envelope; without a longest pulse it holds for DC."""
-
-    volts: float
-    amps: float
-    seconds: float = math.inf
-    duty: float = 1.0
-
-
-class _Series(NamedTuple):
-    ranges: tuple[float, ...]
-    envelope: tuple[_Area, ...]
-
-
-_LOW = _Series(
-    (0.1, 1, 6, 40),
-    (
-        *(_Area(40, 1), _Area(6, 3)),
-        *(_Area(40, 1.5, 0.1, 0.25), _Area(35, 5, 4e-3, 0.04), _Area(20, 10, 1.8e-3, 0.01)),
-    ),
-)
-_HIGH = _Series(
-    (0.2, 2, 20, 200),
-    (
-        *(_Area(200, 0.1), _Area(20, 1.5)),
-        *(_Area(180, 1, 8.5e-3, 0.01), _Area(200, 1, 2.2e-3, 0.01), _Area(5, 10, 1e-3, 0.022)),
-    ),
-)
-_MODELS = {"2602B": _LOW, "2604B": _LOW, "2612B": _HIGH, "2614B": _HIGH, "2636B": _HIGH}
 
 
 class Keithley2600B(LinkedAnalyzer):
@@ -99,7 +67,7 @@ class Keithley2600B(LinkedAnalyzer):
         backend: str = "@py",
         clock: Clock | None = None,
     ) -> None:
-        series = _MODELS[choice("model", model, _MODELS)]
+        series = MODELS[choice("model", model, MODELS)]
         forced = "v" if choice("drive", drive, ("vgs", "ib")) == "vgs" else "i"
         usual = max(volts for volts in series.ranges if volts <= 40)
         volts = usual if drain_range is None else choice("drain_range", drain_range, series.ranges)
@@ -159,7 +127,7 @@ class Keithley2600B(LinkedAnalyzer):
         if not isinstance(family, Family):
             return
         if family.quiescent is not None:
-            least = _timing(family, 50.0).width - family.pulse_length + 3e-4
+            least = timing_of(family, 50.0).width - family.pulse_length + 3e-4
             Range(least, math.inf).check("for this pulse, separation", family.separation, "s")
         if (family.current_limit or 0.0) > (most := self._most_current(family)):
             kind = "these pulses' voltage, length and duty cycle" if family.quiescent else "DC"
@@ -171,7 +139,7 @@ class Keithley2600B(LinkedAnalyzer):
     def _most_current(self, family: Family) -> float:
         if family.quiescent is None:
             return self._dc
-        timing, volts = _timing(family, 50.0), max(map(abs, (*family.drain, family.quiescent[1])))
+        timing, volts = timing_of(family, 50.0), max(map(abs, (*family.drain, family.quiescent[1])))
         need = volts, 0.0, timing.width, timing.width / timing.period
         inside = [a.amps for a in self._envelope if a.duty < 1 and all(np.less_equal(need, a))]
         return max([self._dc, *inside])
@@ -277,12 +245,12 @@ class Keithley2600B(LinkedAnalyzer):
         self, curve: Curve, levels: Sequence[float], repeats: int, cancel: threading.Event
     ) -> None:
         family, count = curve.settings, len(levels) * repeats
-        timing = _timing(family, self._frequency, self.capabilities.reading_time)
+        timing = timing_of(family, self._frequency, self.capabilities.reading_time)
         # A rating is no request to leave the DC envelope, though it arrives as a limit too.
         asked = (self._curve or curve).settings.current_limit
         most = self._most_current(family) if asked else self._dc
         limits = self._limits("trigger.source", self._compliance(family, most))
-        self._tsp.assign({**limits, **_triggers(timing, count, family.quiescent is not None)})
+        self._tsp.assign({**limits, **triggers(timing, count, family.quiescent is not None)})
         gate, drain = self._smus.values()
         buffers = [f"{smu}.nvbuffer{n}" for smu in (gate, drain) for n in (1, 2)]
         self._tsp.run(
@@ -319,54 +287,3 @@ class Keithley2600B(LinkedAnalyzer):
         status[means[3] > 0] = "compliance"
         status[np.isnan(means).any(axis=0)] = "overflow"
         return Points._make([*means[:3], np.full(points, np.nan), np.zeros(points), status])
-
-
-class _Timing(NamedTuple):
-    """Seconds from one point to the next, to its reading and to its end; and line cycles read."""
-
-    period: float
-    delay: float
-    width: float
-    nplc: float
-
-
-def _timing(family: Family, frequency: float, reading_time: float = 0.0) -> _Timing:
-    """Centre a pulse's reading on the pulse length; start a static one after the dwell."""
-    static = family.quiescent is None
-    aperture = family.averages * reading_time if static else 0.04 * family.pulse_length
-    nplc = round(min(max(aperture * frequency, 0.001), 25.0), 3)
-    aperture = nplc / frequency
-    delay = round(max(family.dwell, 2e-4) if static else family.pulse_length - aperture / 2, 6)
-    width = round(delay + aperture + _READ_TO_END, 6)
-    period = width + 3e-4 if static else family.pulse_length + family.separation
-    return _Timing(period, delay, width, nplc)
-
-
-def _triggers(timing: _Timing, count: int, pulsed: bool) -> Settings:
-    """Wire both channels to three timers: one for the period, the reading and the end."""
-    period = "trigger.timer[1].EVENT_ID"
-    timers = (
-        (timing.period, max(count - 1, 1), "true", "smua.trigger.ARMED_EVENT_ID"),
-        (timing.delay, 1, "false", period),
-        (timing.width, 1, "false", period),
-    )
-    settings: dict[str, float | str] = {}
-    for n, timer in enumerate(timers, 1):
-        names = (
-            f"trigger.timer[{n}].{name}" for name in ("delay", "count", "passthrough", "stimulus")
-        )
-        settings.update(zip(names, timer, strict=True))
-    for smu in ("smua", "smub"):
-        settings |= {
-            f"{smu}.measure.nplc": timing.nplc,
-            f"{smu}.trigger.count": count,
-            f"{smu}.trigger.arm.stimulus": 0,
-            f"{smu}.trigger.source.stimulus": period,
-            f"{smu}.trigger.measure.stimulus": "trigger.timer[2].EVENT_ID",
-            f"{smu}.trigger.endpulse.stimulus": "trigger.timer[3].EVENT_ID",
-            f"{smu}.trigger.source.action": f"{smu}.ENABLE",
-            f"{smu}.trigger.measure.action": f"{smu}.ENABLE",
-            f"{smu}.trigger.endpulse.action": f"{smu}.SOURCE_{'IDLE' if pulsed else 'HOLD'}",
-            f"{smu}.trigger.endsweep.action": f"{smu}.SOURCE_IDLE",
-        }
-    return settings

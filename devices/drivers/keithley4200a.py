@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,7 +25,7 @@ from .link_analyzer import LinkedAnalyzer, choice
 _CURRENT_RANGES = {10: (0.01, 0.2), 40: (1e-4, 0.01, 0.8)}
 _GATE_AMPS = 0.01
 _PROBE = 0.02  # s of a hold that only probes a bias
-_MOST_ROUNDS, _MOST_FINALS = 30, 4
+_MOST_ROUNDS, _MOST_FINALS = 50, 4
 _TRIAL_AVERAGES = 2
 _NEAR = 0.02  # of the largest drain level: the miss that ends the trials, or earns a flag
 _USUAL_ROUNDS = 6  # for estimates
@@ -97,8 +98,9 @@ class Keithley4200A(LinkedAnalyzer):
         self._kxci = Kxci(resource, timeout, backend)
         self._levels = {"gate": 0.0, "drain": 0.0}
         self._modules: list[str] = []
+        self._holding = Hold(quiescent=(gate_off, 0.0), seconds=0.0), threading.Event()
         self._source = 0.0  # the drain's source level at the quiescent point
-        self._line: tuple[Curve | None, LoadLine] = None, LoadLine(0.0, 0.0)
+        self._line: tuple[threading.Event | None, LoadLine] = None, LoadLine(0.0, 0.0)
         capabilities = Capabilities(
             model="Keithley 4200A-SCS",
             gate_voltage=Range(-gate_volts, gate_volts),
@@ -190,6 +192,7 @@ class Keithley4200A(LinkedAnalyzer):
         return not any((*quiescent, self.gate_off))
 
     def _hold(self, hold: Hold, job: Job) -> None:
+        self._holding = hold, job.cancel
         if self._is_idle(hold.quiescent):
             super()._hold(hold, job)
             self._source = 0.0
@@ -205,17 +208,17 @@ class Keithley4200A(LinkedAnalyzer):
             self._rules.require_within(self._tightened(hold), self.held)
 
     def _read_bias(self) -> Bias:
-        probe = Hold(quiescent=(self._levels["gate"], self._levels["drain"]), seconds=_PROBE)
-        return self._settle(
-            self._tightened(probe), self._job.cancel if self._job else threading.Event()
-        )[1]
+        hold, cancel = self._holding
+        levels = self._levels["gate"], self._levels["drain"]
+        probe = replace(self._tightened(hold), quiescent=levels, seconds=_PROBE)
+        return self._settle(probe, cancel)[1]
 
     def _settle(self, hold: Hold, cancel: threading.Event) -> tuple[float, Bias]:
         """Return the source level that gives a bias at the end of a hold, and the bias read."""
 
         def measure(sources: Floats, trial: bool) -> Points:
             waveform = Waveform(self.gate_off)
-            waveform.hold(hold.quiescent[0], float(sources[0]), hold.seconds)
+            waveform.hold(hold.quiescent, float(sources[0]), hold.seconds)
             waveform.read()
             return self._execute(waveform, 1, cancel)
 
@@ -234,30 +237,28 @@ class Keithley4200A(LinkedAnalyzer):
     def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
         family = curve.settings
         whole = (self._curve or curve).settings.drain
-        if self._line[0] is not self._curve:  # The batches of one curve learn from each other.
-            self._line = self._curve, LoadLine(max(map(abs, whole)), 3 * self._noise)
+        if self._line[0] is not cancel:  # Only the batches of one flight learn from each other.
+            self._line = cancel, LoadLine(max(map(abs, whole)), 3 * self._noise)
         # An execution holds 2048 segments and 65536 readings.
         segments = 8 if family.quiescent else math.ceil(family.dwell) + 2
         size = min(2000 // segments, 500, 32000 // family.averages if family.quiescent else 500)
+        measure = partial(self._measure, curve, cancel)
         for start in range(0, len(family.drain), size):
-            measure = partial(self._measure, curve, cancel)
-            yield self._leveled(measure, self._line[1], family.drain[start:][:size], whole, family)[
-                1
-            ]
+            levels = family.drain[start : start + size]
+            yield self._leveled(measure, self._line[1], levels, whole, family)[1]
 
     def _measure(
         self, curve: Curve, cancel: threading.Event, sources: Floats, trial: bool
     ) -> Points:
         family, waveform = curve.settings, Waveform(self.gate_off)
         if family.quiescent is None:
-            waveform.hold(curve.gate, 0.0, 0.0)
+            waveform.hold((curve.gate, 0.0), 0.0, 0.0)
+            window = family.averages * self.capabilities.reading_time
             for source in sources.tolist():
-                waveform.step(
-                    source, family.dwell, family.averages * self.capabilities.reading_time
-                )
+                waveform.step(source, family.dwell, window)
         else:
             hold = 0.0 if self._is_idle(family.quiescent) else family.hold
-            waveform.hold(family.quiescent[0], self._source, hold)
+            waveform.hold(family.quiescent, self._source, hold)
             count = min(family.averages, _TRIAL_AVERAGES) if trial else family.averages
             for source in sources.tolist():
                 waveform.pulses(curve.gate, source, family, self._edge, count)
@@ -300,9 +301,8 @@ class Keithley4200A(LinkedAnalyzer):
                 break
             sources, trial = following, trial and worst > 5 * near
         short = (read.status == "ok") & (miss > near)
-        read.status[short] = np.where(
-            np.isin(sources[short], rails), "compliance", "unleveled"
-        ).tolist()
+        read.status[short] = "unleveled"
+        read.status[short & np.isin(sources, rails)] = "compliance"
         return sources, read
 
     def _execute(

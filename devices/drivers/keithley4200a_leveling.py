@@ -74,4 +74,5 @@ class LoadLine:
 def _along(wanted: Floats, source: Floats, voltage: Floats) -> Floats:
     slope = 1.0 if len(source) < 2 else (source[-1] - source[-2]) / (voltage[-1] - voltage[-2])
     beyond = np.maximum(wanted - voltage[-1], 0.0)
-    return np.interp(wanted, voltage, source) + beyond * min(max(slope, 0.1), 200.0)
+    levels: Floats = np.interp(wanted, voltage, source) + beyond * np.clip(slope, 0.1, 200.0)
+    return levels

@@ -47,10 +47,11 @@ class Waveform:
         """The readings that each channel takes."""
         return sum(loops * sum(s.window > 0 for s in segments) for segments, loops in self._blocks)
 
-    def hold(self, gate: float, source: float, seconds: float) -> None:
-        """Go from rest to a bias, and stay there."""
-        # The gate leads, because a transistor that is off would see the whole source level.
-        levels = (gate, 0.0), (gate, source), (gate, source)
+    def hold(self, bias: tuple[float, float], source: float, seconds: float) -> None:
+        """Go from rest to a bias, whose drain needs the level ``source``, and stay there."""
+        # A transistor that is off sees the whole source level, so the rest of it follows the gate.
+        gate, drain = bias[0], min(bias[1], source, key=abs)
+        levels = (self._rest[0], drain), (gate, drain), (gate, source)
         self._blocks.append(Block([Segment(_RAMP, *level) for level in levels]))
         self._at = gate, source
         loops = max(math.ceil(seconds / 3), 1)

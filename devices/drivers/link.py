@@ -176,7 +176,8 @@ class Link:
             raise ConnectionError(_reason(error)) from None
         if session.resource_class == "SOCKET":
             # Hand over whatever has arrived, so that a slice of waiting loses nothing.
-            session.set_visa_attribute(pyvisa.constants.VI_ATTR_SUPPRESS_END_EN, False)
+            attribute = pyvisa.constants.ResourceAttribute.suppress_end_enabled
+            session.set_visa_attribute(attribute, False)
             self._socket = _socket_of(session)
         elif self._spoiled and not self._is_stream():
             session.clear()

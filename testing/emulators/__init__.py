@@ -1,9 +1,19 @@
 """Stateful instrument emulators on loopback, wired to the simulated transistor."""
 
 from .ers import ErsAc3Emulator
+from .keithley2600b import Keithley2600BEmulator
+from .keithley4200a import Keithley4200AEmulator
 from .sentio import SentioEmulator
 from .server import LineServer
 from .tektronix import TektronixEmulator
 from .velox import VeloxEmulator
 
-__all__ = ["ErsAc3Emulator", "LineServer", "SentioEmulator", "TektronixEmulator", "VeloxEmulator"]
+__all__ = [
+    "ErsAc3Emulator",
+    "Keithley2600BEmulator",
+    "Keithley4200AEmulator",
+    "LineServer",
+    "SentioEmulator",
+    "TektronixEmulator",
+    "VeloxEmulator",
+]

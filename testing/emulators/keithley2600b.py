@@ -91,11 +91,11 @@ class Keithley2600BEmulator(AnalyzerEmulator):
         values["status.operation.sweeping.condition"] = lambda: sum(
             2 << _SMUS.index(smu) for smu in self._armed
         )
-        functions: dict[str, Callable[..., Any]] = {
-            "print": lambda *items: self._printed.append("\t".join(map(self._text, items))),
+        functions: dict[str, Any] = {
+            "print": self._print,
             "printbuffer": self._printbuffer,
             "errorqueue.clear": self.errors.clear,
-            "errorqueue.next": lambda: (*(self.errors or [(0, "Queue Is Empty")]).pop(0), 20, 1),
+            "errorqueue.next": self._next_error,
         }
         for smu in _SMUS:
             values |= {f"{smu}.{name}": value for name, value in _CONSTANTS.items()}
@@ -130,6 +130,12 @@ class Keithley2600BEmulator(AnalyzerEmulator):
             self.errors.append(error.args)
         prompt = ["TSP>"] if self.settings["localnode.prompts"] else []
         return "".join(f"{line}\n" for line in self._printed + prompt).encode()
+
+    def _next_error(self) -> tuple[int, str, int, int]:
+        return (*self.errors.pop(0), 20, 1) if self.errors else (0, "Queue Is Empty", 0, 1)
+
+    def _print(self, *items: Any) -> None:
+        self._printed.append("\t".join(map(self._text, items)))
 
     def _text(self, item: Any) -> str:
         if isinstance(item, bool | str | None):

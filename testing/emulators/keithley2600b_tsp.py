@@ -49,7 +49,7 @@ class Interpreter:
         assign: Callable[[str, Any], None],
     ) -> None:
         try:
-            from lupa import lua51
+            import lupa.lua51 as lua51
         except ImportError:
             raise ImportError("the 2600B emulator needs lupa: install pulsebench[test]") from None
         self._values, self._functions, self._failure = values, functions, lua51.LuaError
