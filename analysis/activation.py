@@ -20,6 +20,8 @@ _LEAST_LENGTHS = 6
 _LEAST_SPAN = 10.0  # K
 _MOST_POINTS = 12
 _LOW_FIELD = 0.3  # of the stressing drain voltage; beyond it traps may still fill
+# With few probing points a fitted Rth tends to come out this much too high.
+_FITTED_RTH_ERROR = 0.06
 _WORST_RISE = 150.0  # K at the largest power in the data, where Rth is unknown
 
 
@@ -47,7 +49,8 @@ class TrapLevel:
     tau, tau_sigma, channel_temperature
         The emission time in s, with the channel at this temperature in °C.
     amplitude, amplitude_sigma
-        The share of the current that it holds as recovery begins; negative if the current falls.
+        The share of the current that it holds as recovery begins, negative if the current falls:
+        its mean and standard deviation over the probing points and ambients.
     chuck_energy
         What the textbook plot against the chuck's temperature gives, for comparison only.
     emissions
@@ -67,7 +70,7 @@ class TrapLevel:
 
 @dataclass(frozen=True, repr=False)
 class Activation(Result):
-    """The traps, fastest first, and the Rth in K/W behind their temperatures (None if unknown)."""
+    """The traps, fastest first, and the Rth in K/W that gave their temperatures, if known."""
 
     traps: tuple[TrapLevel, ...]
     prefactor: float
@@ -110,8 +113,8 @@ def activation_energy(
         Pulse-length series from one stressing quiescent point at two or more ambients, as
         `trap_recovery` measures them.
     rth, rth_sigma
-        In K/W; or the result of `thermal_resistance`; or a network, whose time constants are then
-        used too. By default Rth is fitted to the heating that the transients show.
+        In K/W at 25 °C; or the result of `thermal_resistance`; or a network, whose time
+        constants are then used too. By default Rth is fitted to the heating in the transients.
     prefactor
         2 for thermal emission with a constant cross-section; 0 for the plain Arrhenius law, which
         gives an energy higher by 2 kT.
@@ -133,7 +136,8 @@ def activation_energy(
         shares = tuple(size / rth.rth for size in sizes)
         problem = replace(problem, stages=Network(taus=taus, shares=shares))
     elif isinstance(rth, ThermalResistance) and rth.exponent and rth.temperature is not None:
-        problem = replace(problem, growth=(rth.exponent, rth.temperature + KELVIN))
+        growth = (rth.exponent, rth.exponent_sigma or 0.0, rth.temperature + KELVIN)
+        problem = replace(problem, growth=growth)
 
     fit, doubt = _require_traps(fit_recovery(problem)), 0.0
     if known is None and (known := _fitted_rth(fit)):
@@ -149,7 +153,8 @@ def activation_energy(
     if not traps:
         raise InsufficientDataError(notes[-1])
     notes += _caveats(fit, traps) + study.omissions(placed=True)
-    return Activation(tuple(traps), prefactor, *(known or (None, None)), tuple(notes))
+    used, used_sigma = known or (None, None)
+    return Activation(tuple(traps), prefactor, used, used_sigma, tuple(notes))
 
 
 def checked_rth(
@@ -224,7 +229,8 @@ def _fitted_rth(fit: Recovery) -> tuple[float, float] | None:
     place, times = -len(fit.errors) - 1, fit.problem.data.times
     spread = math.sqrt(fit.covariance[place, place])
     seen = all(times[0] < tau < times[-1] for tau in fit.network.taus)
-    return (fit.rth, fit.rth * spread) if seen and spread < 0.2 else None
+    sigma = fit.rth * math.hypot(spread, _FITTED_RTH_ERROR)
+    return (fit.rth, sigma) if seen and spread < 0.2 else None
 
 
 def _unknown_heat(study: Study, problem: Problem, notes: list[str]) -> float:
@@ -248,7 +254,7 @@ def _level(fit: Recovery, place: int, doubt: float, notes: list[str]) -> TrapLev
     name = f"a trap near {quantity(float(f'{fit.network.traps[place]:.2g}'), 's')}"
     if len(found) < 2:
         notes.append(
-            f"{name} is resolved at under 2 ambients; widen the pulse lengths, or add ambients "
+            "a trap is resolved at under 2 ambients; widen the pulse lengths, or add ambients "
             "(warmer for a slow trap, colder for a fast one)"
         )
         return None
@@ -276,7 +282,7 @@ def _level(fit: Recovery, place: int, doubt: float, notes: list[str]) -> TrapLev
         tau_sigma=tau * math.hypot(sigmas[column], doubt * barrier / 2),
         channel_temperature=fit.problem.reference - KELVIN,
         amplitude=float(sizes.mean()),
-        amplitude_sigma=float(sizes.mean(axis=0).std(ddof=1) / math.sqrt(len(found))),
+        amplitude_sigma=float(sizes.std(ddof=1)),
         chuck_energy=float(np.polyfit(1 / (BOLTZMANN * chuck), height, 1, w=taus / spread)[0]),
         emissions=tuple(found.values()),
     )

@@ -25,8 +25,9 @@ _LEAST_SIGNAL_TO_NOISE = 10.0
 class Lag:
     """The current pulsed from `quiescent` over that from `reference`; 1 means no lag.
 
-    `kind` is ``"gate"`` or ``"drain"``. The ratios are read on the curve at the level `gate`: `knee`
-    at `knee_voltage`, and `saturation` from `saturation_voltage` up (None if the curve ends first).
+    `kind` is ``"gate"`` or ``"drain"``. The ratios are read on the curve at the level `gate`:
+    `knee` at `knee_voltage`, and `saturation` from `saturation_voltage` up (None if the curve ends
+    first).
     """
 
     kind: str
@@ -200,12 +201,13 @@ class _OpenCurves:
             advice = "to a higher drain voltage" if knee[0] else "in finer drain steps"
             raise InsufficientDataError(f"the curves do not show their knee; sweep {advice}")
         flat = np.flatnonzero(size >= max(2 * size[knee[0]], 2 / 3 * size[-1]))
-        saturation = self._ratio(row, reference, flat) if len(flat) else (None, None)
+        ratio, sigma = self._ratio(row, reference, flat) if len(flat) else (None, None)
         family, other = self.grid.families[row], self.grid.families[reference]
         return Lag(
             kind,
             *self._ratio(row, reference, knee),
-            *saturation,
+            saturation=ratio,
+            saturation_sigma=sigma,
             quiescent=(family.gate_q, family.drain_q),
             reference=(other.gate_q, other.drain_q),
             gate=self.gate,
@@ -275,7 +277,8 @@ def _open_curves(study: Study) -> list[_OpenCurves]:
 
 
 def _warnings(study: Study, notes: list[str], length: float) -> tuple[str, ...]:
-    if hot := {f.bias_label for f in study.powered if not (f.static or f.cold)}:
+    points = group([f for f in study.powered if not f.static], biases)
+    if hot := {same[0].bias_label for same in points if not any(f.cold for f in same)}:
         notes.append(f"pulses from {', '.join(sorted(hot))} were left out: heat would pass for lag")
     with suppress(InsufficientDataError):
         if (tau := min(study.dynamics.network.traps, default=math.inf)) < 20 * length:

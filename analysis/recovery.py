@@ -35,10 +35,9 @@ class Problem:
     gain_sigma: float
     prefactor: float
     rth: tuple[float, float] | None = None
-    growth: tuple[float, float] = (
-        0.0,
-        300.0,
-    )  # Rth's exponent, and the kelvin at which it is given
+    # Rth's exponent of T, its sigma, and the kelvin at which Rth is stated. Unless it was measured,
+    # it is taken to lie between no growth and that of common substrates.
+    growth: tuple[float, float, float] = (0.7, 0.7, 298.15)
     stages: Network | None = None
 
     @property
@@ -56,7 +55,7 @@ class Problem:
 class Recovery:
     """One trial: a network, each trap's energy in eV, and the shared errors in their own sigmas.
 
-    The errors are the chuck's at each setting, that of its gain, and that of a given Rth.
+    The errors are the chuck's at each setting, then Rth's growth, the chuck's gain and a given Rth.
     """
 
     problem: Problem
@@ -86,14 +85,17 @@ class Recovery:
         power = heating(data, shares, taus)[0]
         first = np.r_[True, np.diff(data.series) != 0]
         start = np.where(first, 0.0, np.roll(data.time, 1))
-        before = np.where(first[:, None], data.power_q[:, None], np.roll(power, 1, axis=0))
-        span = (data.time - start)[:, None]
-        # Between readings the channel moves in step with the network's own response.
-        left = shares * np.exp(-start[:, None] / taus) + 1e-12
-        elapsed = span * np.r_[(_NODES + 1) / 2, 1.0]
-        moved = np.einsum("rs,rns->rn", left, -np.expm1(-elapsed[..., None] / taus))
-        powers = before[:, None] + (moved / moved[:, -1:])[..., None] * (power - before)[:, None]
-        exponent, at = self.problem.growth
+        span, along = (data.time - start)[:, None], np.r_[(_NODES + 1) / 2, 1.0]
+        # The response to the step in power is known between readings. What the drifting current
+        # adds to it is small, and is interpolated.
+        step = (data.voltage * data.current)[first][data.series] - data.power_q[:, None]
+        response = -np.expm1(-(start[:, None] + span * along)[..., None] / taus) @ shares
+        stepped = data.power_q[:, None, None] + response[..., None] * step[:, None]
+        rest = power - stepped[:, -1]
+        before = np.where(first[:, None], rest, np.roll(rest, 1, axis=0))
+        powers = stepped + before[:, None] + along[:, None] * (rest - before)[:, None]
+        exponent, spread, at = self.problem.growth
+        exponent += spread * self.errors[-3]
         level = kirchhoff(self.ambient, exponent, at)[:, None, None] + self.rth * powers.clip(0)
         order = (1 - exponent) or 1e-9
         kelvin = at * np.exp(np.log1p((order * (level / at - 1)).clip(-0.9)) / order)
@@ -158,7 +160,7 @@ class Recovery:
     @cached_property
     def residuals(self) -> Floats:
         """The misfit and the priors' pulls, in standard deviations."""
-        return np.r_[self.misfit.ravel(), self._solved[1].ravel(), self.errors]
+        return np.concatenate([self.misfit.ravel(), self._solved[1].ravel(), self.errors])
 
     @property
     def cost(self) -> float:
@@ -173,7 +175,7 @@ class Recovery:
 
     def pack(self) -> Floats:
         """Return the energies, the packed network and the errors."""
-        return np.r_[self.energies, self.network.pack(), self.errors]
+        return np.concatenate([self.energies, self.network.pack(), self.errors])
 
     def at(self, vector: Floats) -> "Recovery":
         """Return a trial of the same shape with other values."""
@@ -206,9 +208,12 @@ class Recovery:
         """Descend to the nearest minimum, with the shared errors held unless `errors`."""
         network, times = self.network, self.problem.data.times
         bounds = [(-0.3, 2.0)] * len(self.energies)
-        bounds += [np.log([times[0] / 30, times[-1] * 100])] * len(network.taus + network.traps)
+        reach = (math.log(times[0] / 30), math.log(times[-1] * 100))
+        bounds += [reach] * len(network.taus + network.traps)
         bounds += [(-5.0, 5.0)] * len(network.taus[1:])
-        bounds += [np.log(np.array([0.01, 400]) / self.problem.hottest)] * (network.rth is not None)
+        if network.rth is not None:
+            hottest = self.problem.hottest
+            bounds.append((math.log(0.01 / hottest), math.log(400 / hottest)))
         bounds += [(-8.0, 8.0)] * (len(self.errors) * errors)
         if not bounds:
             return self
@@ -216,8 +221,12 @@ class Recovery:
         free, held = np.split(self.pack(), [len(low)])
         # The optimizer sizes its first step by the start vector, so it works on offsets from there.
         start = free.clip(low + 1e-6, high - 1e-6) - 0.5
+
+        def residuals(offset: Floats) -> Floats:
+            return self.at(np.r_[start + offset, held]).residuals
+
         found = scipy.optimize.least_squares(
-            lambda offset: self.at(np.r_[start + offset, held]).residuals,
+            residuals,
             np.full(len(start), 0.5),
             bounds=(low - start, high - start),
             diff_step=[_STEP] * len(start),
@@ -238,21 +247,20 @@ def fit_recovery(problem: Problem) -> Recovery:
     data = problem.data
     taus = np.geomspace(data.times[0], data.times[-1], 7).tolist()
     rth = None if problem.rth else 20 / problem.hottest
-    heat = [Network(rth=rth, taus=(tau,), shares=(1.0,)) for tau in [taus[0] / 20, *taus[1::2]]]
-    errors = (0.0,) * (int(data.series[-1]) + 3)
+    stages = [taus[0] / 20, *taus[1::2], taus[-1] * 20]
+    heat = [Network(rth=rth, taus=(tau,), shares=(1.0,)) for tau in stages]
+    errors = (0.0,) * (int(data.series[-1]) + 4)
     bare = [Recovery(problem, n, (), errors) for n in ([Network()] if problem.stages else heat)]
     best = _cheapest(iter(bare)).refined()
     # Without a trap in the model the heat goes to stand in for it, so that start is not kept.
     starts = sorted((_cheapest(_with_trap(one, taus)) for one in bare), key=lambda t: t.cost)[:2]
     for _ in range(_MOST_PROCESSES):
+        starts += [] if problem.stages else [_cheapest(_with_stage(best, stages))]
         found = [start.refined() for start in starts if math.isfinite(start.variance)]
         if not (found := [trial for trial in found if _improves(trial, best)]):
             break
         best = min(found, key=_score).reweighted().refined(errors=True).reweighted()
-        if not _misfit_left(best):
-            break
-        starts = [_cheapest(_with_trap(best, taus))]
-        starts += [] if problem.stages else [_cheapest(_with_stage(best, taus))]
+        starts = [_cheapest(_with_trap(best, taus))] if _misfit_left(best) else []
     return best
 
 

@@ -33,7 +33,7 @@ def _lag(result: LagRatios, ax: Axes) -> None:
 def _on_resistance(result: OnResistance, ax: Axes) -> None:
     def label(place: int) -> str:
         state = result.states[place]
-        return f"gate at {state.quiescent[0]:z.3g}  {_at(state.temperature)}"
+        return f"{_at(state.temperature)} quiescent gate {state.quiescent[0]:z.3g}".strip()
 
     for text, places in groupby(sorted(range(len(result.states)), key=label), label):
         states = [result.states[place] for place in places]
