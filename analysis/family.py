@@ -55,7 +55,8 @@ class Family:
     @property
     def cold(self) -> bool:
         """Whether it is pulsed from a point that dissipates next to nothing."""
-        return not self.static and abs(self.power_q) <= 0.004 * self.max_power
+        noise = 3 * np.nan_to_num(self.power_q_sigma)
+        return not self.static and bool(abs(self.power_q) <= 0.004 * self.max_power + noise)
 
     @property
     def label(self) -> str:

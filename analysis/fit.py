@@ -12,7 +12,6 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-import scipy
 
 from .data import Floats
 from .heat import Readings, heating, kirchhoff
@@ -236,26 +235,30 @@ class Fit:
         return np.array([(self._at(vector + h).residuals - self.residuals) / 1e-5 for h in steps]).T
 
     def refined(self, *, roughly: bool = False) -> "Fit":
-        """Descend to the nearest minimum within plausible bounds."""
+        """Descend to the nearest minimum within plausible bounds, by Levenberg-Marquardt steps.
+
+        Importing scipy's optimizers would take longer than most of these fits do.
+        """
         low, high = self._bounds()
-        if not len(low):
-            return self
-        # The optimizer sizes its first step by the start vector, so it works on offsets from there.
-        start = self.network.pack().clip(low + 1e-6, high - 1e-6) - 0.5
-
-        def residuals(offset: Floats) -> Floats:
-            return self._at(start + offset).residuals
-
-        found = scipy.optimize.least_squares(
-            residuals,
-            np.full(len(start), 0.5),
-            bounds=(low - start, high - start),
-            diff_step=[1e-5] * len(start),
-            # A tenth of one reading's share of the cost moves no answer.
-            ftol=3e-3 if roughly else 0.1 / int(self.used.sum()),
-            max_nfev=12 if roughly else 25,
-        )
-        return self._at(start + found.x)
+        # A tenth of one reading's share of the cost moves no answer.
+        fit, damping, enough = self, 1e-6, 3e-3 if roughly else 0.1 / int(self.used.sum())
+        for _ in range((10 if roughly else 25) if len(low) else 0):
+            vector, gradient = fit.network.pack(), fit._jacobian.T @ fit.residuals
+            free = np.where(gradient > 0, vector > low + 1e-9, vector < high - 1e-9)
+            curvature = (fit._jacobian * free).T @ (fit._jacobian * free)
+            for _ in range(6):
+                ridge = (damping * curvature.diagonal().max() + 1e-9) * np.eye(len(vector))
+                step = np.linalg.solve(curvature + ridge, -gradient * free)
+                trial = fit._at((vector + step / max(np.abs(step).max(), 1.0)).clip(low, high))
+                if trial.cost < fit.cost:
+                    break
+                damping = max(30 * damping, 1e-4)
+            else:
+                break
+            gain, fit, damping = fit.cost - trial.cost, trial, damping / 30
+            if gain < enough * fit.cost:
+                break
+        return fit
 
     def polished(self) -> "Fit":
         """Refine once more, now knowing each point's feedback and how noisy it really is."""

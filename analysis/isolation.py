@@ -94,7 +94,7 @@ def from_study(study: Study, floor: float | None = None) -> Processes:
     fit, floor = study.dynamics, floor or study.floor
     network, times = fit.network, fit.data.times
     early, settled = _heat_sizes(fit)
-    sizes = [("thermal", share * early, share * settled) for share in network.shares]
+    sizes = [("thermal", share * early, share * settled) for share in study.timed.network.shares]
     sizes += [("trap", size, size) for size in trap_sizes(fit).max(axis=1)] if network.traps else []
     covariance = study.timed.covariance() if sizes else np.empty(0)
     resolved = [resolve(study.timed, covariance, place) for place in range(len(sizes))]

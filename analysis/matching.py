@@ -6,9 +6,10 @@ All rest on one fact: equal currents at equal bias mean equal channel temperatur
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
 
 import numpy as np
-import scipy
 from numpy.polynomial import polynomial
 
 from .data import Floats, Ints, group_rows
@@ -116,14 +117,13 @@ def average(matches: list[Match], chuck_sigma: float) -> tuple[float, float]:
 
 def least(function: Callable[[float], float], low: float, high: float) -> float | None:
     """Return where a function is least in a range, or None if that is at either end."""
-    trials = np.linspace(low, high, 25)
-    best = int(np.argmin([function(x) for x in trials]))
-    around = float(trials[max(best - 1, 0)]), float(trials[min(best + 1, len(trials) - 1)])
-    span = high - low
-    found = scipy.optimize.minimize_scalar(
-        function, bounds=around, method="bounded", options={"xatol": 1e-6 * span}
-    )
-    return float(found.x) if low + 1e-4 * span < found.x < high - 1e-4 * span else None
+    trials, cost = np.linspace(low, high, 25).tolist(), cache(function)
+    for _ in range(12):
+        best = min(trials, key=cost)
+        reach = max(abs(b - a) for a, b in pairwise(trials)) / 2
+        trials = [x for x in (best - reach, best, best + reach) if low <= x <= high]
+    margin = 1e-4 * (high - low)
+    return best if low + margin < best < high - margin else None
 
 
 def _pulses(study: Study) -> tuple[Readings, np.ndarray]:

@@ -66,6 +66,21 @@ def identify(data: Readings, *, traps: bool = True, stages: int | None = None) -
     return best.polished()
 
 
+def pruned(fit: Fit) -> Fit:
+    """Drop the stages that further data has shrunk below a physical size."""
+    kept = [
+        pair
+        for pair in zip(fit.network.taus, fit.network.shares, strict=True)
+        if pair[1] > _LEAST_SHARE
+    ]
+    if len(kept) == len(fit.network.taus):
+        return fit
+    taus, shares = np.transpose(kept)
+    return fit.changed(
+        taus=tuple(taus.tolist()), shares=tuple((shares / shares.sum()).tolist())
+    ).refined()
+
+
 def trap_sizes(fit: Fit) -> Floats:
     """Return the NDU that each trap causes once settled, as (traps, quiescent points)."""
     weight = np.nanmean(fit.data.current, axis=0)

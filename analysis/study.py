@@ -14,7 +14,7 @@ from .family import Family, ambients, biases, group, lengths, shortest, split
 from .fit import POOR_FIT, Fit, Network
 from .heat import Readings, readings
 from .results import InsufficientDataError, quantity
-from .structure import identify, trap_sizes
+from .structure import identify, pruned, trap_sizes
 
 #: Assumed where neither the data nor the caller states the chuck's accuracy.
 CHUCK_SIGMA = 0.2
@@ -131,7 +131,7 @@ class Study:
         starts = [Fit(straight, replace(network, rth=rise / hottest)) for rise in (3, 30, 100, 300)]
         rth = min(starts, key=lambda trial: trial.cost).refined(roughly=True).network.rth
         fit = Fit(data, replace(network, rth=rth)).refined()
-        return self._with_exponent(fit.polished())
+        return self._with_exponent((fit if self.stages else pruned(fit)).polished())
 
     @cached_property
     def timed(self) -> Fit:
