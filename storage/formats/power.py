@@ -10,7 +10,7 @@ from .delimited import read_delimited
 from .names import is_unit
 from .table import Column
 from .text import decode, load, quoted
-from .write import _replacing
+from .write import replacing
 
 _WATTS = {"kW": 1e3, "W": 1.0, "mW": 1e-3, "uW": 1e-6}
 
@@ -42,7 +42,7 @@ def _named(column: Column, name: str) -> bool:
 
 def write_temperature(time: Floats, power: Floats, channel: Floats, path: Path) -> None:
     """Write a power waveform with its channel temperature as CSV."""
-    with _replacing(path) as file:
+    with replacing(path) as file:
         file.write(b"time (s),power (W),channel_temperature (degC)\n")
         rows = np.column_stack([time, power, channel]).tolist()
         file.writelines(b"%r,%r,%r\n" % tuple(row) for row in rows)

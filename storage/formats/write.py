@@ -36,7 +36,7 @@ def write_iv(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
     header = ",".join(titles) + "\n"
     texts = (word for v in columns.values() if v.dtype.kind in "OU" for word in pd.unique(v))
     plain = header.isascii() and all(str(word).isascii() for word in texts)
-    with _replacing(Path(path)) as file:
+    with replacing(Path(path)) as file:
         # Without a byte-order mark, Excel takes UTF-8 for the local code page.
         file.write(header.encode("ascii" if plain else "utf-8-sig"))
         for start in range(0, data.sizes["point"], _ROWS_AT_ONCE):
@@ -91,7 +91,7 @@ def _guarded(text: str) -> str:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
+def replacing(path: Path) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` once it is complete and on the disk."""
     target = path.resolve()
     if target.exists() and not target.is_file():
