@@ -1,9 +1,18 @@
 """What a profile may say. A new section is one model here, and one field of `Profile`."""
 
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PrivateAttr, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PrivateAttr,
+    model_validator,
+)
 
 from ..devices import DeviceLimits
 from ..devices.sim import PRESETS
@@ -22,6 +31,11 @@ def _grid(value: Any) -> Any:
     return [float(f"{span.start + step * index:.12g}") for index in range(span.points)]
 
 
+def _one_spelling(name: str) -> str:
+    """Make names that look the same equal, so that a search finds all of a device's runs."""
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
 _Grid = Annotated[tuple[_Number, ...], BeforeValidator(_grid)]
 
 
@@ -38,7 +52,7 @@ class _Span(_Section):
 class DeviceSection(_Section):
     """The transistor. ``gate`` and ``drain`` are its usual grid, empty if none is stated."""
 
-    name: str = ""
+    name: Annotated[str, AfterValidator(_one_spelling)] = ""
     drive: Literal["vgs", "ib"] = "vgs"
     gate_off: _Number | None = None
     limits: DeviceLimits = DeviceLimits()

@@ -2,7 +2,9 @@
 
 import codecs
 import os
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,13 @@ from pydantic import ValidationError
 
 from .model import Profile
 
+_MAX_BYTES = 2**24
+# UTF-32 comes first: its little-endian mark begins like that of UTF-16.
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_BACKSLASHES = "put text with backslashes in 'single quotes'"
 _PLAIN = {
     "extra_forbidden": "unknown key",
     "unexpected_keyword_argument": "unknown key",
@@ -32,20 +41,54 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
         If it cannot be read.
     """
     file = Path(path).expanduser()
-    raw = file.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    text = _text(file)
     try:
-        profile = Profile.model_validate(
-            tomllib.loads(raw.decode("utf-16" if wide else "utf-8-sig"))
-        )
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{file}: save it as UTF-8 ({error})") from None
+        document = tomllib.loads(text)
+        _check_escapes(file, document)
+        profile = Profile.model_validate(document)
     except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{file}: not valid TOML: {error}") from None
+        raise ValueError(f"{file}: not valid TOML: {error}{_hint(text, str(error))}") from None
+    except RecursionError:
+        raise ValueError(f"{file}: its lists or tables are nested too deeply") from None
     except ValidationError as error:
         raise ValueError(f"{file}: {'; '.join(map(_describe, error.errors()))}") from None
     profile._path = file.resolve()
     return profile
+
+
+def _text(file: Path) -> str:
+    with file.open("rb") as opened:
+        raw = opened.read(_MAX_BYTES + 1)
+    if len(raw) > _MAX_BYTES:
+        raise ValueError(f"{file}: a profile may have {_MAX_BYTES >> 20} MiB, and this is larger")
+    encoding = next((name for marks, name in _MARKS if raw.startswith(marks)), "utf-8")
+    try:
+        text = raw.decode(encoding).removeprefix("\ufeff")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{file}, line {line}: this is not {encoding}; save it as UTF-8") from None
+    return re.sub("\r\n?", "\n", text)
+
+
+def _hint(text: str, complaint: str) -> str:
+    """Name what cannot be seen, or is easily overlooked, at the place of a syntax error."""
+    place = re.search(r"line (\d+), column (\d+)", complaint)
+    if not place:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    found = line[int(place[2]) - 1 :][:1]
+    if not found.isascii():
+        return f"; there is a {unicodedata.name(found, ascii(found)).lower()} there"
+    return f"; {_BACKSLASHES}" if "\\" in line else ""
+
+
+def _check_escapes(file: Path, value: object, key: str = "") -> None:
+    r"""Refuse ``"D:\temp\runs"``, which TOML reads as a tab and a carriage return."""
+    if isinstance(value, dict):
+        for name, item in value.items():
+            _check_escapes(file, item, f"{key}.{name}")
+    elif isinstance(value, str) and re.search(r"[\0-\x1f]", value) and value.strip():
+        raise ValueError(f"{file}: {key[1:]}: {value!r} has a control character; {_BACKSLASHES}")
 
 
 def _describe(problem: Mapping[str, Any]) -> str:

@@ -121,3 +121,36 @@ def test_check_goes_past_a_silent_instrument_and_changes_no_output(write, capsys
     ]
     assert err == "pulsebench check: not ready: chuck\n"
     assert sys.modules["own_lab"].sent == []
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (SIMULATED, "utf-32"),
+        (SIMULATED.replace("\n", "\r"), "utf-8"),
+        (SIMULATED.replace("wafer 7", " wafer\xa07"), "utf-8"),
+    ],
+)
+def test_other_spellings_give_the_same_profile(write, text, encoding):
+    clean = load_profile(write(SIMULATED))
+    assert load_profile(write(text, encoding)) == clean
+
+
+def test_a_name_has_one_form_of_its_accents(write):
+    assert load_profile(write(SIMULATED.replace("µ", "e\u0308"))).device.name == "wafer 7, ë-die"
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding", "reason"),
+    [
+        (SIMULATED.replace('"runs"', r'"D:\temp\runs"'), "utf-8", "store.path.*single quotes"),
+        (SIMULATED.replace('"runs"', r'"D:\data"'), "utf-8", "line 11.*single quotes"),
+        (SIMULATED.replace("path = ", "path =\xa0"), "utf-8", "line 11.*no-break space"),
+        (SIMULATED, "cp1252", "line 3.*UTF-8"),
+        ("a = " + "[" * 5000, "utf-8", "nested"),
+    ],
+    ids=["escapes", "backslash", "invisible", "code page", "nesting"],
+)
+def test_what_would_be_misread_is_named(write, text, encoding, reason):
+    with pytest.raises(ValueError, match=reason):
+        load_profile(write(text, encoding))
