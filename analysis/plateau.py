@@ -142,7 +142,7 @@ def _pulse(time: Floats, shape: Floats) -> _Pulse:
     )
 
 
-def _noise(time: Floats, trace: Floats) -> tuple[float, float]:
+def trace_noise(time: Floats, trace: Floats) -> tuple[float, float]:
     """Return the noise of one sample, and how many samples make an independent one."""
     late = slice(len(time) // 2, None)
     rest = trace[late] - np.polynomial.Polynomial.fit(time[late], trace[late], 3)(time[late])
@@ -155,7 +155,7 @@ def _last_ringing(time: Floats, trace: Floats) -> float:
     """Return the last time in the first half at which a trace is not monotonic, as heating is."""
     fits = (scipy.optimize.isotonic_regression(trace, increasing=up).x for up in (True, False))
     rest = min((np.abs(trace - fit) for fit in fits), key=np.sum)
-    limit = 5 * max(_noise(time, trace)[0], _ACCURACY * np.abs(trace).max())
+    limit = 5 * max(trace_noise(time, trace)[0], _ACCURACY * np.abs(trace).max())
     return float(time[(rest > limit) & (time < time[-1] / 2)].max(initial=0.0))
 
 
@@ -167,6 +167,6 @@ def _binned(time: Floats, traces: Floats) -> tuple[Floats, Floats, Floats]:
     edges, widths = np.append(walls[starts], walls[-1]), np.diff(walls)
     means = np.add.reduceat(traces * widths, starts, axis=1) / np.diff(edges)
     count = np.diff(edges) ** 2 / np.add.reduceat(widths**2, starts)
-    noises = (_noise(time, trace) for trace in traces)
+    noises = (trace_noise(time, trace) for trace in traces)
     sigma = [one * np.sqrt(np.minimum(span / count, 1.0)) for one, span in noises]
     return edges, means, np.hypot(sigma, _ACCURACY * means + 1e-30)

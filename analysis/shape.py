@@ -10,7 +10,7 @@ import xarray as xr
 
 from .data import Floats, terminals, unit_of
 from .edges import Train, find_train
-from .plateau import _noise
+from .plateau import trace_noise
 from .results import InsufficientDataError, Result, quantity
 from .ringing import LEAST_SAMPLES, Resonance, oscillation, resonance
 
@@ -228,7 +228,7 @@ def _measure(train: Train, line: Resonance | None) -> tuple[TraceShape, Resonanc
 
 def _overshoot(time: Floats, top: Floats, rings: bool) -> float:
     """Return the peak beyond 1, from the shortest mean over which it stands clear of the noise."""
-    sums, (noise, alike) = np.cumsum(np.r_[0.0, top - 1]), _noise(time, top)
+    sums, (noise, alike) = np.cumsum(np.r_[0.0, top - 1]), trace_noise(time, top)
     peaks = {width: float((sums[width:] - sums[:-width]).max() / width) for width in (1, 3, 9)}
     # A peak just above the noise is mostly noise, so a wider mean is tried before it is taken.
     least = math.sqrt(2 * math.log(len(top))) + 1.5
@@ -240,7 +240,7 @@ def _overshoot(time: Floats, top: Floats, rings: bool) -> float:
 
 def _still_rising(time: Floats, top: Floats) -> bool:
     third, last = np.array_split(top, 4)[2:]
-    noise, alike = _noise(time, top)
+    noise, alike = trace_noise(time, top)
     return bool(last.mean() - third.mean() > _UNSETTLED + 4 * noise * math.sqrt(alike / len(last)))
 
 

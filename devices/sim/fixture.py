@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .transistor import Array, _check
+from .transistor import Array, check_signs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +25,7 @@ class BiasTees:
     drain_resistance: float = 60.0
 
     def __post_init__(self) -> None:
-        _check(
+        check_signs(
             self,
             positive=("gate_resistance", "drain_resistance"),
             non_negative=("gate_inductance", "drain_inductance"),
@@ -59,7 +59,7 @@ class Ringing:
     amplitude: float = 0.2
 
     def __post_init__(self) -> None:
-        _check(self, positive=("frequency", "amplitude"), non_negative=("damping",))
+        check_signs(self, positive=("frequency", "amplitude"), non_negative=("damping",))
         if self.damping >= 1:
             raise ValueError(f"Ringing damping must be below 1, not {self.damping:g}")
 

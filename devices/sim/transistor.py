@@ -16,7 +16,7 @@ _REFERENCE_KELVIN = REFERENCE + ZERO_CELSIUS
 _BOLTZMANN = 8.617333262e-5  # eV/K
 
 
-def _check(part: Any, *, positive: tuple[str, ...], non_negative: tuple[str, ...]) -> None:
+def check_signs(part: Any, *, positive: tuple[str, ...], non_negative: tuple[str, ...]) -> None:
     """Refuse the numeric fields of a dataclass that are not finite or have the wrong sign."""
     for field in fields(part):
         value = getattr(part, field.name)
@@ -75,7 +75,7 @@ class FetLaw:
 
     def __post_init__(self) -> None:
         positive = ("transconductance", "max_current", "knee", "softness")
-        _check(self, positive=positive, non_negative=("modulation",))
+        check_signs(self, positive=positive, non_negative=("modulation",))
 
     def __call__(self, gate: ArrayLike, drain: ArrayLike, temperature: ArrayLike) -> Array:
         """Return the current at gate and drain voltages (V) and channel temperatures (°C)."""
@@ -123,7 +123,7 @@ class BipolarLaw:
 
     def __post_init__(self) -> None:
         positive = ("beta", "early", "knee", "reverse_ratio")
-        _check(self, positive=positive, non_negative=("recombination",))
+        check_signs(self, positive=positive, non_negative=("recombination",))
 
     def __call__(self, gate: ArrayLike, drain: ArrayLike, temperature: ArrayLike) -> Array:
         """Return the current at base currents (A), collector voltages (V) and temperatures (°C)."""
@@ -173,7 +173,7 @@ class Trap:
 
     def __post_init__(self) -> None:
         positive = ("tau", "width", "capture_tau")
-        _check(self, positive=positive, non_negative=("strength", "activation"))
+        check_signs(self, positive=positive, non_negative=("strength", "activation"))
         if self.strength >= 1:
             raise ValueError(f"Trap strength must be below 1, not {self.strength:g}")
         if self.control not in ("gate", "drain"):
@@ -222,7 +222,7 @@ class Transistor:
     kirchhoff: float = 0.0
 
     def __post_init__(self) -> None:
-        _check(self, positive=(), non_negative=("kirchhoff",))
+        check_signs(self, positive=(), non_negative=("kirchhoff",))
         if not callable(self.current):
             raise ValueError("Transistor current must be a function of (gate, drain, temperature)")
         if self.drive not in ("vgs", "ib"):
