@@ -1,13 +1,12 @@
 """The pulsed IV analyzer role: one device that owns gate and drain, and their order."""
 
-import logging
 import math
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 from ophyd import Component
 from ophyd.status import StatusBase
@@ -21,12 +20,11 @@ from .capabilities import Capabilities, Range
 from .limits import DeviceLimits
 from .prediction import Approach, Memory, Readings
 from .rules import Rules
-from .sentry import Sentry, handle_signals, refuse_if_ending, running_engine
+from .sentry import handle_signals, running_engine
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
+from .supply import Supply, Terminal
 
-Terminal = Literal["gate", "drain"]
-
-_log = logging.getLogger(__name__)
+__all__ = ["PulsedIVAnalyzer", "Terminal"]
 
 _PROBE_SECONDS = 0.02  # for the channel to warm before a probe of a steady bias is read
 
@@ -77,19 +75,13 @@ class PulsedIVAnalyzer(Instrument):
         self._shortest_usable_pulse: float | None = None
         #: The bias measured at the end of the latest hold.
         self.held: Bias | None = None
-        self._switching = threading.RLock()
-        self._on = self._streaming = False
-        self._quiescent: tuple[float, float] | None = None
-        self._since = 0.0
-        self._hold_read: float | None = None
+        self._supply = Supply(self, self._interrupt)
+        self._streaming = False
         self._curve: Curve | None = None
         self._flight: Job | None = None
         self._parts: list[Points] = []
         self._temperature = math.nan
         self._ambient: Ambient | None = None
-        self._sentry: Sentry | None = None
-        self._engine: Any = None
-        self._unknown = False
         handle_signals()
 
     @property
@@ -121,13 +113,13 @@ class PulsedIVAnalyzer(Instrument):
 
     def identify(self) -> dict[str, str]:
         """Return the identity and whether this program has the outputs on, changing nothing."""
-        return {"identity": self.capabilities.model, "outputs": "on" if self._on else "off"}
+        return {"identity": self.capabilities.model, "outputs": "on" if self._supply.on else "off"}
 
     def close(self) -> None:
         """Switch off any output that this program switched on; leave any other as it is."""
         self._end_job()
-        if self._on:
-            self._remove_bias()
+        if self._supply.on:
+            self._supply.remove()
 
     def check_value(self, value: Family | Curve | Hold | None) -> None:
         """Refuse any level, timing or limit that is out of range, naming value, unit and range."""
@@ -194,7 +186,7 @@ class PulsedIVAnalyzer(Instrument):
         try:
             self._end_job()
         finally:
-            self._remove_bias()
+            self._supply.remove()
 
     def stage(self) -> Any:
         """Forget the readings of an earlier run, which may be those of another transistor."""
@@ -205,7 +197,7 @@ class PulsedIVAnalyzer(Instrument):
     def unstage(self) -> Any:
         """Switch off."""
         self._streaming = False
-        reported = self._unknown
+        reported = self._supply.unknown
         try:
             self.switch_off()
         except OSError:
@@ -230,7 +222,7 @@ class PulsedIVAnalyzer(Instrument):
 
     def _start_guarded(self, request: Curve | Hold, work: Callable[[Job], None]) -> Job:
         self._end_job()
-        self._engine = running_engine()
+        self._supply.engine = running_engine()
         self._ambient = ambient = Ambient(request)
 
         def guarded(job: Job) -> None:
@@ -242,7 +234,7 @@ class PulsedIVAnalyzer(Instrument):
                 # Whoever cancels a job decides about the bias; a later job may own it by now.
                 if job.failure or not job.cancel.is_set():
                     try:
-                        self._remove_bias()
+                        self._supply.remove()
                     except OSError as second:
                         (job.failure or error).add_note(str(second))
                 raise
@@ -263,7 +255,7 @@ class PulsedIVAnalyzer(Instrument):
         self._temperature = self._read_ambient()
         self.limits.check_ambient(self._temperature)
         if family.quiescent is None:
-            self._apply(None, job)
+            self._supply.apply(None, job)
         else:
             hold = Hold(
                 quiescent=family.quiescent,
@@ -274,7 +266,7 @@ class PulsedIVAnalyzer(Instrument):
             self._hold(hold, job)
         self._gather(curve, parts, job)
         if family.quiescent is None:
-            self._apply(None, job)
+            self._supply.apply(None, job)
         self._read_ambient()
 
     def _gather(self, curve: Curve, parts: list[Points], job: Job) -> None:
@@ -293,9 +285,9 @@ class PulsedIVAnalyzer(Instrument):
             parts.append(points)  # One by one, so that an error leaves the points so far.
 
     def _hold(self, hold: Hold, job: Job) -> None:
-        if hold.quiescent != self._quiescent:
+        if hold.quiescent != self._supply.quiescent:
             self._approach(hold, job)
-            self._apply(hold.quiescent, job)
+            self._supply.apply(hold.quiescent, job)
             # Do not sit out the hold at a bias that is beyond a limit.
             if self._rules.allowance(hold, self._read_ambient()).limited:
                 self._clock.wait(_PROBE_SECONDS, job.cancel)
@@ -303,20 +295,20 @@ class PulsedIVAnalyzer(Instrument):
             self._checked_bias(hold)
         if (
             self.held is not None
-            and self._hold_read is not None
-            and self._hold_read >= hold.seconds
+            and self._supply.hold_read is not None
+            and self._supply.hold_read >= hold.seconds
         ):
             self._rules.require_within(self._tightened(hold), self.held)
             return
         # In slices, because heating can carry a bias beyond a limit during the hold.
-        while (left := hold.seconds - (self._now() - self._since)) > 1e-6:
+        while (left := hold.seconds - (self._now() - self._supply.since)) > 1e-6:
             self._clock.wait(min(left, max(0.5, hold.seconds / 100)), job.cancel)
             job.proceed()
             self._checked_bias(hold)
         bias = self._checked_bias(hold)
-        with self._switching:
+        with self._supply.lock:
             job.proceed()
-            self.held, self._hold_read = bias, hold.seconds
+            self.held, self._supply.hold_read = bias, hold.seconds
 
     def _approach(self, hold: Hold, job: Job) -> None:
         """Probe a quiescent point's gate level at rising drain voltages until it is shown safe."""
@@ -327,7 +319,7 @@ class PulsedIVAnalyzer(Instrument):
             return
         approach = Approach(allowance, self.capabilities.max_current, readings)
         while (step := approach.step([drain])).probe is not None:
-            self._apply((gate, step.probe), job)
+            self._supply.apply((gate, step.probe), job)
             self._clock.wait(_PROBE_SECONDS, job.cancel)
             job.proceed()
             bias = self._read_bias()
@@ -347,62 +339,8 @@ class PulsedIVAnalyzer(Instrument):
         self._rules.require_within(self._tightened(hold), bias)
         return bias
 
-    def _apply(self, quiescent: tuple[float, float] | None, job: Job) -> None:
-        """Go to a bias, or with None to rest: outputs on, gate at its safe level, drain at 0 V."""
-        with self._switching:
-            job.proceed()
-            if self._sentry is None or not self._sentry.is_alive():
-                self._sentry = Sentry(lambda: self._engine, self._interrupt)
-            refuse_if_ending()
-            self._quiescent = self._hold_read = None
-            # Always by way of rest: a new gate level at the old drain voltage could be fatal.
-            self._set_level("drain", 0.0)
-            self._set_level("gate", self.gate_off)
-            if not self._on or self._unknown:
-                self._on = True
-                self._set_output("gate", True)
-                self._set_output("drain", True)
-                self._unknown = False
-            if quiescent is not None:
-                self._set_level("drain", quiescent[1])
-                self._set_level("gate", quiescent[0])
-                self._quiescent, self._since = quiescent, self._now()
-
-    def _remove_bias(self) -> None:
-        with self._switching:
-            self._quiescent = self._hold_read = None
-            steps = (
-                partial(self._set_level, "drain", 0.0),
-                partial(self._set_output, "drain", False),
-                partial(self._set_level, "gate", self.gate_off),
-            )
-            errors = []
-            for step in steps:
-                try:
-                    step()
-                except Exception as error:
-                    errors.append(error)
-            # Releasing the gate of a depletion device while its drain may be up turns it fully on.
-            if not errors:
-                try:
-                    self._set_output("gate", False)
-                except Exception as error:
-                    errors.append(error)
-            self._unknown = bool(errors)
-            if errors:
-                message = (
-                    f"{self.name} could not be switched off: THE OUTPUTS' STATE IS UNKNOWN. Switch "
-                    f"off by hand, drain first. The device MAY STILL BE BIASED: {errors[0]}"
-                )
-                _log.critical(message)
-                raise OSError(message) from errors[0]
-            self._on = False
-            if self._sentry is not None:
-                self._sentry.dismissed.set()
-                self._sentry = None
-
     def _is_biased(self) -> bool:
-        return self._on
+        return self._supply.on
 
     def _model(self) -> str:
         return self.capabilities.model

@@ -62,6 +62,9 @@ class Job(StatusBase):  # type: ignore[misc]
         self._watchers: list[Callable[..., None]] = []
         self._progress: dict[str, Any] = {}
         self._thread = threading.Thread(target=self._run, args=(work,), daemon=True)
+
+    def start(self) -> None:
+        """Begin the work."""
         self._thread.start()
 
     def watch(self, watcher: Callable[..., None]) -> None:
@@ -90,11 +93,12 @@ class Job(StatusBase):  # type: ignore[misc]
     def end(self) -> None:
         """Cancel the work and wait, for a bounded time, until it has stopped."""
         self.cancel.set()
-        if threading.current_thread() is not self._thread:
+        if self._thread.is_alive() and threading.current_thread() is not self._thread:
             self._thread.join(_PATIENCE)
 
     def _run(self, work: Callable[["Job"], None]) -> None:
         try:
+            self.proceed()
             work(self)
         except CancelledError:
             pass
@@ -143,8 +147,9 @@ class Instrument(Device):  # type: ignore[misc]
 
     def _start_job(self, work: Callable[[Job], None]) -> Job:
         self._end_job()
-        self._job = Job(work)
-        return self._job
+        self._job = job = Job(work)
+        job.start()  # Only now, so that a switch-off from another thread finds it.
+        return job
 
     def _end_job(self) -> None:
         if self._job is not None:

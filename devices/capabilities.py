@@ -47,6 +47,8 @@ class Capabilities:
         Readings per point, and V/s of a static sweep.
     curve_overhead, reading_time
         Time to load and read out one curve, and to take one static reading; for estimates.
+    trial_pulses
+        Whether a curve's first flight fires pulses at other levels, which would trigger a scope.
     """
 
     model: str
@@ -60,6 +62,7 @@ class Capabilities:
     sweep_rate: Range = Range(0.01, 1000.0)  # noqa: RUF009
     curve_overhead: float = 0.25
     reading_time: float = 1e-4
+    trial_pulses: bool = False
 
     @property
     def pulse_lengths(self) -> tuple[float, ...]:

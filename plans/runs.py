@@ -16,7 +16,15 @@ from ..analysis.data import combine, iv_data
 from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
 from ..devices.settings import Curve, Family
 from .metadata import Metadata, short_pulse_warnings, start_metadata
-from .stubs import ending_off, finish, once, restart_here, switch_off_after, with_ambient
+from .stubs import (
+    ending_off,
+    finish,
+    once,
+    require_ambient,
+    restart_here,
+    switch_off_after,
+    with_ambient,
+)
 
 T = TypeVar("T")
 
@@ -59,6 +67,8 @@ def bench_run(
             raise LimitError("give either a chuck to read or a temperature to record, not both")
         Range(-273.0, 2000.0).check("temperature", temperature, "degC")
         analyzer.limits.check_ambient(temperature)
+    else:
+        yield from require_ambient(analyzer, chuck, None)
     lengths = [family.pulse_length for family in families if family.quiescent is not None]
     if (asked := plan_args.get("pulse_length")) is not None:
         lengths.append(asked)
@@ -151,13 +161,14 @@ def fly(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[None]:
 
 
 def approach(analyzer: PulsedIVAnalyzer, curve: Curve) -> MsgGenerator[None]:
-    """Under limits, run a curve unrecorded, so that its next flight needs no probing pulses.
+    """If need be, run a curve unrecorded, so that its next flight has no probes or trials.
 
-    Call this before arming an oscilloscope, which the probes would trigger. A point that is beyond
+    Call this before arming an oscilloscope, which those would trigger. A point that is beyond
     a limit raises an error, since there would be no pulse to capture.
     """
     family = curve.settings
-    if analyzer.limits.as_dict() or family.current_limit or family.power_limit:
+    limited = analyzer.limits.as_dict() or family.current_limit or family.power_limit
+    if limited or analyzer.capabilities.trial_pulses:
         yield from fly(analyzer, curve)
         for status in analyzer.uncollected().get("status", ())[-1:]:
             if status.endswith("_limit"):

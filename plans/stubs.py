@@ -1,7 +1,7 @@
 """Steps that open no run. Each may be paused at any message."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 from bluesky import Msg
@@ -80,8 +80,30 @@ def switch_off_after(error: Exception, analyzer: PulsedIVAnalyzer) -> MsgGenerat
             error.add_note(str(second))
 
 
+@dataclass
+class _Enquiry:
+    """Passes through the enclosing plans, any of which may fill in an ambient."""
+
+    chuck: ThermalChuck | None
+    temperature: float | None
+
+
+def require_ambient(
+    analyzer: PulsedIVAnalyzer, chuck: ThermalChuck | None, temperature: float | None
+) -> MsgGenerator[None]:
+    """Refuse, in a dry run too, an ambient that a channel temperature limit does not admit."""
+    if chuck is None and analyzer.limits.channel_temperature is not None:
+        enquiry = _Enquiry(chuck, temperature)
+        yield Msg("null", None, enquiry)  # A dry run sends no response, so it is answered in place.
+        if enquiry.chuck is None:
+            analyzer.limits.check_ambient(enquiry.temperature)
+
+
 def with_ambient(msg: Msg, chuck: ThermalChuck | None, temperature: float | None = None) -> Msg:
     """Give an ambient to a message that sets a curve or a hold without one."""
+    if msg.args and isinstance(enquiry := msg.args[0], _Enquiry):
+        enquiry.chuck = enquiry.chuck or chuck
+        enquiry.temperature = temperature if enquiry.temperature is None else enquiry.temperature
     if msg.command != "set" or not msg.args or not isinstance(old := msg.args[0], Curve | Hold):
         return msg
     stated = temperature if old.temperature is None else old.temperature
@@ -154,6 +176,7 @@ def hold_quiescent(
         temperature=temperature,
     )
     analyzer.check_value(request)
+    yield from require_ambient(analyzer, chuck, temperature)
     yield from restart_here()
     # The reading comes from the device, since the response to a replayed message is discarded.
     return analyzer.held if (yield from finish("set", analyzer, request)) else None

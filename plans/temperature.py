@@ -55,7 +55,9 @@ def temperature_sweep(
         chuck.check_value(setpoint)
     if not callable(measurement):
         raise LimitError("measurement must be a function that returns a plan: lambda: plan(...)")
-    analyzers = _rehearse(measurement())
+    analyzers = _rehearse(
+        msg_mutator(ensure_generator(measurement()), lambda msg: with_ambient(msg, chuck))
+    )
     check_setpoint(chuck, max(setpoints), *analyzers)
 
     def at(setpoint: float) -> MsgGenerator[Any]:
@@ -80,10 +82,9 @@ def temperature_sweep(
     return (yield from campaign_wrapper(sweep(), "temperature_sweep", arguments, md=md))
 
 
-def _rehearse(measurement: MsgGenerator[Any]) -> set[PulsedIVAnalyzer]:
+def _rehearse(messages: MsgGenerator[Any]) -> set[PulsedIVAnalyzer]:
     """Check a plan's settings without running it, and return the analyzers that it uses."""
     analyzers = set()
-    messages = ensure_generator(measurement)
     try:
         for msg in islice(messages, _REHEARSED_MESSAGES):
             if isinstance(msg.obj, PulsedIVAnalyzer):

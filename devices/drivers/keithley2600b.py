@@ -164,7 +164,7 @@ class Keithley2600B(LinkedAnalyzer):
         smu, kind = self._smus[terminal], self._forced[terminal]
         # An abort leaves the output on, perhaps at the top of a pulse, so a level must follow it.
         settings = {f"{smu}.source.level{kind}": level}
-        if terminal == "gate" and not self._on:
+        if terminal == "gate" and not self._supply.on:
             settings = {f"{smu}.source.range{kind}": self._ranges["gate"], **settings}
         self._link.urgently(lambda: self._tsp.assign(settings, first=f"{smu}.abort()"))
 
@@ -207,7 +207,7 @@ class Keithley2600B(LinkedAnalyzer):
     def _limit_bias(self, request: Family | Hold, job: Job) -> None:
         job.proceed()
         self._bias_limit = self._compliance(request, self._dc)
-        if self._on:
+        if self._supply.on:
             self._tsp.assign(self._limits("source", self._bias_limit))
 
     def _read_bias(self) -> Bias:
@@ -234,7 +234,7 @@ class Keithley2600B(LinkedAnalyzer):
             try:
                 self._run(curve, levels, repeats, cancel)
             except (CancelledError, InterruptedError):
-                self._quiescent = None
+                self._supply.quiescent = None
                 with suppress(OSError):  # Whoever cancelled will try again, and give the warning.
                     self._set_level("drain", 0.0)
                     self._set_level("gate", self.gate_off)

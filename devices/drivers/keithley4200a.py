@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -17,7 +17,7 @@ from ..capabilities import Capabilities, Range
 from ..limits import DeviceLimits
 from ..settings import Bias, Curve, Family, Floats, Hold, Points
 from .keithley4200a_kxci import Kxci
-from .keithley4200a_leveling import OHMS, LoadLine
+from .keithley4200a_leveling import NEAR, OHMS, TRIAL_AVERAGES, Leveler, LoadLine
 from .keithley4200a_waveform import Waveform
 from .link import number
 from .link_analyzer import LinkedAnalyzer, choice
@@ -25,13 +25,7 @@ from .link_analyzer import LinkedAnalyzer, choice
 _CURRENT_RANGES = {10: (0.01, 0.2), 40: (1e-4, 0.01, 0.8)}
 _GATE_AMPS = 0.01
 _PROBE = 0.02  # s of a hold that only probes a bias
-_MOST_ROUNDS, _MOST_FINALS = 50, 4
-_TRIAL_AVERAGES = 2
-_NEAR = 0.02  # of the largest drain level: the miss that ends the trials, or earns a flag
 _USUAL_ROUNDS = 6  # for estimates
-
-#: Measures at source levels; a trial may take fewer averages.
-Measure = Callable[[Floats, bool], Points]
 
 
 class Keithley4200A(LinkedAnalyzer):
@@ -90,17 +84,18 @@ class Keithley4200A(LinkedAnalyzer):
             ranges[-1] if current_range is None else choice("current_range", current_range, ranges)
         )
         Range(5e-8 if 40 in (gate_volts, volts) else 2e-8, 1e-6).check("edge", edge, "s")
-        Range(1e-4, _NEAR).check("level_tolerance", level_tolerance)
+        Range(1e-4, NEAR).check("level_tolerance", level_tolerance)
         self._channels = {"gate": gate, "drain": drain}
         self._ranges = {"gate": (gate_volts, _GATE_AMPS), "drain": (volts, amps)}
         self._edge, self._tolerance = edge, level_tolerance
-        self._noise = 2e-4 * volts  # One reading cannot tell a smaller miss.
         self._kxci = Kxci(resource, timeout, backend)
         self._levels = {"gate": 0.0, "drain": 0.0}
         self._modules: list[str] = []
-        self._holding = Hold(quiescent=(gate_off, 0.0), seconds=0.0), threading.Event()
+        self._holding = Hold(quiescent=(gate_off, 0.0), seconds=0.0)
         self._source = 0.0  # the drain's source level at the quiescent point
-        self._line: tuple[threading.Event | None, LoadLine] = None, LoadLine(0.0, 0.0)
+        self._line = LoadLine(0.0, 0.0)
+        # The latest curve and drain levels, and the source levels that gave them.
+        self._found: tuple[object, Floats | None] = None, None
         capabilities = Capabilities(
             model="Keithley 4200A-SCS",
             gate_voltage=Range(-gate_volts, gate_volts),
@@ -110,6 +105,7 @@ class Keithley4200A(LinkedAnalyzer):
             separation=Range(1e-5, 1.0),
             sweep_rate=Range(0.1, 1000.0),
             curve_overhead=0.5,
+            trial_pulses=True,
         )
         super().__init__(
             self._kxci.link,
@@ -167,6 +163,7 @@ class Keithley4200A(LinkedAnalyzer):
 
     def _set_level(self, terminal: Terminal, level: float) -> None:
         self._levels[terminal] = level  # Levels exist only within an execution.
+        self._found = None, None  # After a change of bias, it may be another transistor.
 
     def _set_output(self, terminal: Terminal, on: bool) -> None:
         if not on:
@@ -192,26 +189,26 @@ class Keithley4200A(LinkedAnalyzer):
         return not any((*quiescent, self.gate_off))
 
     def _hold(self, hold: Hold, job: Job) -> None:
-        self._holding = hold, job.cancel
+        self._holding = hold
         if self._is_idle(hold.quiescent):
             super()._hold(hold, job)
             self._source = 0.0
             return
-        if hold.quiescent != self._quiescent or hold.seconds != self._hold_read:
+        if hold.quiescent != self._supply.quiescent or hold.seconds != self._supply.hold_read:
             self._approach(hold, job)
-            self._apply(hold.quiescent, job)
+            self._supply.apply(hold.quiescent, job)
             self._source, bias = self._settle(self._tightened(hold), job.cancel)
-            with self._switching:
+            with self._supply.lock:
                 job.proceed()
-                self.held, self._hold_read = bias, hold.seconds
+                self.held, self._supply.hold_read = bias, hold.seconds
         if self.held is not None:
             self._rules.require_within(self._tightened(hold), self.held)
 
     def _read_bias(self) -> Bias:
-        hold, cancel = self._holding
+        assert self._job is not None
         levels = self._levels["gate"], self._levels["drain"]
-        probe = replace(self._tightened(hold), quiescent=levels, seconds=_PROBE)
-        return self._settle(probe, cancel)[1]
+        probe = replace(self._tightened(self._holding), quiescent=levels, seconds=_PROBE)
+        return self._settle(probe, self._job.cancel)[1]
 
     def _settle(self, hold: Hold, cancel: threading.Event) -> tuple[float, Bias]:
         """Return the source level that gives a bias at the end of a hold, and the bias read."""
@@ -223,8 +220,8 @@ class Keithley4200A(LinkedAnalyzer):
             return self._execute(waveform, 1, cancel)
 
         targets = hold.quiescent[1:]
-        line = LoadLine(abs(targets[0]), 3 * self._noise)
-        sources, read = self._leveled(measure, line, targets, targets, hold)
+        leveler = self._leveler(targets)
+        sources, read = leveler.level(measure, leveler.line(), targets, hold)
         bias = Bias(float(read.gate[0]), float(read.drain[0]), float(read.current[0]))
         self._rules.require_within(hold, bias)
         if read.status[0] != "ok":
@@ -234,18 +231,30 @@ class Keithley4200A(LinkedAnalyzer):
             )
         return float(sources[0]), bias
 
+    def _leveler(self, whole: tuple[float, ...]) -> Leveler:
+        volts, amps = self._ranges["drain"]
+        return Leveler(whole, volts, amps, self._tolerance, self.limits.drain, self._source)
+
+    def _gather(self, curve: Curve, parts: list[Points], job: Job) -> None:
+        # Only the batches of one flight learn from each other.
+        self._line = self._leveler(curve.settings.drain).line()
+        super()._gather(curve, parts, job)
+
     def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
         family = curve.settings
-        whole = (self._curve or curve).settings.drain
-        if self._line[0] is not cancel:  # Only the batches of one flight learn from each other.
-            self._line = cancel, LoadLine(max(map(abs, whole)), 3 * self._noise)
+        leveler = self._leveler((self._curve or curve).settings.drain)
         # An execution holds 2048 segments and 65536 readings.
         segments = 8 if family.quiescent else math.ceil(family.dwell) + 2
         size = min(2000 // segments, 500, 32000 // family.averages if family.quiescent else 500)
         measure = partial(self._measure, curve, cancel)
         for start in range(0, len(family.drain), size):
             levels = family.drain[start : start + size]
-            yield self._leveled(measure, self._line[1], levels, whole, family)[1]
+            # A curve that is flown again starts where it ended, as an armed oscilloscope needs.
+            key = self._curve, levels
+            known = self._found[1] if self._found[0] == key else None
+            sources, points = leveler.level(measure, self._line, levels, family, known)
+            self._found = key, sources
+            yield points
 
     def _measure(
         self, curve: Curve, cancel: threading.Event, sources: Floats, trial: bool
@@ -259,51 +268,10 @@ class Keithley4200A(LinkedAnalyzer):
         else:
             hold = 0.0 if self._is_idle(family.quiescent) else family.hold
             waveform.hold(family.quiescent, self._source, hold)
-            count = min(family.averages, _TRIAL_AVERAGES) if trial else family.averages
+            count = min(family.averages, TRIAL_AVERAGES) if trial else family.averages
             for source in sources.tolist():
                 waveform.pulses(curve.gate, source, family, self._edge, count)
         return self._execute(waveform, len(sources), cancel, pulsed=family.quiescent is not None)
-
-    def _leveled(
-        self,
-        measure: Measure,
-        line: LoadLine,
-        levels: Sequence[float],
-        whole: Sequence[float],
-        request: Family | Hold,
-    ) -> tuple[Floats, Points]:
-        """Measure until the drain is at its levels, which belong to a ``whole`` curve."""
-        targets, scale = np.array(levels), max(map(abs, whole))
-        volts, amps = self._ranges["drain"]
-        low, high = self.limits.drain or (-math.inf, math.inf)
-        reach = max(1.3 * scale, scale + 2.0)
-        propose = partial(
-            line.sources,
-            targets,
-            ceilings=(min(reach, -low), min(reach, high)),
-            current=request.current_limit or amps,
-            power=request.power_limit or math.inf,
-        )
-        rails = _rails(volts, [*whole, *(request.quiescent or (0, 0))[1:]], self._source)
-        close, near = max(self._tolerance * scale, self._noise), max(_NEAR * scale, 3 * self._noise)
-        sources = np.clip(propose(None), *rails)
-        pulses = request.averages if isinstance(request, Family) and request.quiescent else 0
-        trial, finals = pulses > _TRIAL_AVERAGES, 0
-        for left in reversed(range(_MOST_ROUNDS)):
-            read = measure(sources, trial and left > 0)
-            line.add(sources, read.drain)
-            following = np.clip(propose((sources, read.drain)), *rails)
-            # A point that a rail or a limit holds back is as close as it will come.
-            miss = np.nan_to_num(np.abs(read.drain - targets))
-            worst = miss[following != sources].max(initial=0.0)
-            finals += not trial and worst <= near
-            if not left or (not trial and (worst <= close or finals == _MOST_FINALS)):
-                break
-            sources, trial = following, trial and worst > 5 * near
-        short = (read.status == "ok") & (miss > near)
-        read.status[short] = "unleveled"
-        read.status[short & np.isin(sources, rails)] = "compliance"
-        return sources, read
 
     def _execute(
         self, waveform: Waveform, points: int, cancel: threading.Event, *, pulsed: bool = False
@@ -339,12 +307,3 @@ class Keithley4200A(LinkedAnalyzer):
             yield f":PMU:SOURCE:RANGE {channel},{volts}"
             yield f":PMU:MEASURE:RANGE {channel},2,{number(amps)}"
             yield from waveform.commands(channel, terminal)
-
-
-def _rails(volts: float, levels: Sequence[float], held: float) -> tuple[float, float]:
-    """Share a channel's span between the polarities that are in use."""
-    low, high = min(0.0, *levels), max(0.0, *levels)
-    if low < 0 < high:
-        top = min(max(volts * high / (high - low), held), volts + min(held, 0.0))
-        return round(top, 3) - volts + 1e-3, round(top, 3)
-    return -volts, volts

@@ -286,6 +286,7 @@ class Keithley2600BEmulator(AnalyzerEmulator):
         gap = [Step(bias[0], bias[1], period - read)] if pulsed else []
         steps = [step for top in tops.tolist() for step in (Step(top[0], top[1], read), *gap)]
         played, rows = self._respond(steps, True)
+        self._show([Step(bias[0], bias[1], 1e-9), *steps], np.append(bias[1], played.voltage))
         starts = period * np.arange(count)
         for smu in _SMUS:
             current, voltage, status = rows[smu][:, :: 1 + pulsed]

@@ -217,7 +217,8 @@ class Keithley4200AEmulator(AnalyzerEmulator):
         share = 1 / (1 + _OHMS / self.gate_resistance)
         steps, ends = _steps(knots, gate * share, drain, np.union1d(*reads))
         played = play(self.station.channel(), steps)
-        self._stress(*self._on_load_line(gate * share, drain))
+        self._show(steps, played.voltage)
+        self._stress(*self._on_load_line(gate * share, drain, steps))
         at_gate, at_drain = (
             np.interp(reads[0], knots, gate) * share,
             np.searchsorted(ends, reads[1]),
@@ -232,9 +233,12 @@ class Keithley4200AEmulator(AnalyzerEmulator):
         for channel in channels:  # The setup is not retained.
             channel.sequences, channel.order = {}, []
 
-    def _on_load_line(self, gate: Floats, source: Floats) -> tuple[Floats, Floats]:
-        """Return the drain voltage at every corner of the edges, which no reading shows."""
-        corners = np.unique(gate + 1j * source)
+    def _on_load_line(
+        self, gate: Floats, source: Floats, steps: list[Step]
+    ) -> tuple[Floats, Floats]:
+        """Return the drain voltage, if cold, at the corners of the edges, which no step shows."""
+        corners = np.setdiff1d(gate + 1j * source, [s.gate + 1j * s.drain for s in steps])
+        corners = np.append(corners, 0)
         channel = self.station.channel()
         low, high = np.minimum(corners.imag, 0), np.maximum(corners.imag, 0)
         ambient = np.full(len(corners), channel.ambient)
@@ -275,7 +279,10 @@ def _steps(knots: Floats, gate: Floats, drain: Floats, reads: Floats) -> tuple[l
     flat = (np.diff(gate) == 0) & (np.diff(drain) == 0)
     read = np.isin(np.arange(len(flat)), np.searchsorted(knots, reads) - 1)
     continues = np.append(flat[1:], False)
-    unread = flat & ~read & ~continues & (np.diff(knots) * _TICK >= 1e-6)
+    # A plateau may span several segments, such as a hold and the idle edge of its first pulse.
+    plateau = np.cumsum(~flat)
+    lasts = np.bincount(plateau, np.diff(knots) * flat)[plateau] * _TICK
+    unread = flat & ~continues & ~np.isin(plateau, plateau[read & flat]) & (lasts >= 1e-6)
     ends = np.union1d(reads, knots[1:][unread])
     # A step starts where the one before it ended, or later if the levels changed in between.
     changes = np.concatenate([[0], knots[1:][~flat]])

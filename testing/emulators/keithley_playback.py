@@ -3,12 +3,13 @@
 import itertools
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from ...devices.settings import Floats
+from ...devices.sim.analyzer import Pulse
 from ...devices.sim.dynamics import Channel
 from ...devices.sim.station import Outputs, Station
 from .server import LineServer, Reply
@@ -90,6 +91,8 @@ class AnalyzerEmulator:
         Whether a sweep never ends, as if it waited for a trigger.
     gate_resistance
         Ohms from gate to source.
+    probe
+        Is shown every train of pulses; set it to the ``see`` of an emulated oscilloscope.
     peak_voltage, peak_current, peak_power
         The most that the transistor's drain has been asked to stand.
     """
@@ -98,6 +101,7 @@ class AnalyzerEmulator:
         self.station = station
         self.overflows: Sequence[int] = ()
         self.stalled = False
+        self.probe: Callable[[Pulse], None] | None = None
         self.gate_resistance = 1e9
         self.peak_voltage = self.peak_current = self.peak_power = 0.0
         self._random = np.random.default_rng(seed)
@@ -166,6 +170,29 @@ class AnalyzerEmulator:
         self.peak_voltage = max(self.peak_voltage, float(np.abs(voltage).max()))
         self.peak_current = max(self.peak_current, float(np.abs(current).max()))
         self.peak_power = max(self.peak_power, float(np.abs(voltage * current).max()))
+
+    def _show(self, steps: Sequence[Step], voltage: Floats) -> None:
+        """Show the probe each step that leaves a level and returns to it, as the drain sees it."""
+        if self.probe is None:
+            return
+        tops, index = [], 1
+        while index < len(steps) - 1:
+            is_top = steps[index - 1][:2] == steps[index + 1][:2] != steps[index][:2]
+            tops += [index] * is_top
+            index += 1 + is_top
+        for top, train in itertools.groupby(tops, steps.__getitem__):
+            first, *others = train
+            base = steps[first + 1]
+            pulse = Pulse(
+                channel=play(self.station.channel(), steps[:first]).channel,
+                base=(base.gate, float(voltage[first + 1])),
+                top=(top.gate, float(voltage[first])),
+                length=top.seconds,
+                separation=base.seconds,
+                repeats=1 + len(others),
+                resistance=top.ohms,
+            )
+            self.probe(pulse)
 
     def _begin(self, played: Played, corners: Floats) -> None:
         """Start a sweep whose rows of (seconds from now, gate, drain) are ``corners``."""

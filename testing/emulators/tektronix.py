@@ -79,7 +79,7 @@ def _nearest(value: float, steps: Any) -> float:
 class TektronixEmulator:
     """A four-channel scope that rounds its settings, clips, and triggers only on a true edge.
 
-    Give ``see`` to an analyzer as its probe. An average needs as many pulses as it has records.
+    Make ``see`` an emulated analyzer's ``probe``. An average needs a pulse for each record.
 
     Parameters
     ----------

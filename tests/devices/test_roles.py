@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pulsebench.devices import Capabilities, PulsedIVAnalyzer, Range, ThermalChuck
-from pulsebench.devices.base import Clock
+from pulsebench.devices.base import Clock, Instrument, Job
 from pulsebench.devices.settings import Bias, Curve, Family, Hold, Points
 from pulsebench.devices.sim import SimulatedBench
 from pulsebench.devices.sim.station import Plate
@@ -185,3 +185,16 @@ def test_the_simulated_chuck_errs_as_much_as_it_declares():
         bench.chuck.set(setting).wait(5)
         errors.append(bench.ambient - bench.chuck.temperature.get())
     assert np.std(errors) == pytest.approx(bench.chuck.sigma, rel=0.25)
+
+
+def test_a_job_is_known_to_its_instrument_before_it_starts(monkeypatch):
+    instrument, known, start = Instrument(name="any"), [], threading.Thread.start
+
+    def noting(thread):
+        if isinstance(job := getattr(thread._target, "__self__", None), Job):
+            known.append(instrument._job is job)
+        start(thread)
+
+    monkeypatch.setattr(threading.Thread, "start", noting)
+    instrument._start_job(lambda job: None).wait(5)
+    assert known == [True]

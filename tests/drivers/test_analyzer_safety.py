@@ -2,6 +2,7 @@
 
 import itertools
 import logging
+import os
 import signal
 import subprocess
 import sys
@@ -48,11 +49,12 @@ def assert_off(kind, emulator):
     assert_safe_order(history, OFF, abort=kind == "4200A" and not emulator.off_during_test)
 
 
-def until_mid_sweep(emulator):
+def until_mid_sweep(emulator, child=None):
     """Move the emulator's time, which stands still under a real clock, into a live sweep."""
     deadline = time.monotonic() + 60
     while not (emulator.busy and emulator.outputs[1]):
         assert time.monotonic() < deadline
+        assert child is None or child.poll() is None
         with emulator.server.lock:
             emulator.station.wait(0.01 * emulator.busy)
         time.sleep(0.003)
@@ -94,18 +96,23 @@ def test_an_error_in_a_plan_or_a_callback(wire, run_engine, kind):
 
 
 SCRIPT = """
-import sys
+import os, sys
+sys.modules["pytest"] = None  # A lab may serve the emulators without it.
+import pulsebench.testing.emulators
 from bluesky import RunEngine
 from pulsebench.devices import drivers
 from pulsebench.devices.settings import Curve, Family
 from pulsebench.plans import static_iv
 
-analyzer = getattr(drivers, "Keithley" + sys.argv[1])(sys.argv[2], gate_off=-4.0)
-if sys.argv[3] == "exit":
+if os.fork():  # A process for each driver, at the price of one import.
+    analyzer = drivers.Keithley4200A(sys.argv[2], gate_off=-4.0)
+else:
+    analyzer = drivers.Keithley2600B(sys.argv[3], gate_off=-4.0)
+if sys.argv[1] == "exit":
     family = Family(gate=(-1.5,), drain=(1.0, 2.0, 3.0), averages=1, sweep_rate=0.1)
     analyzer.set(Curve(settings=family, gate=-1.5))
     analyzer.kickoff()
-    input()
+    sys.stdin.read()
 else:
     try:
         RunEngine()(static_iv(analyzer, [-1.5], [1.0, 2.0, 3.0], sweep_rate=0.1))
@@ -122,29 +129,29 @@ else:
 @pytest.mark.skipif(sys.platform == "win32", reason="signals cannot be sent to a child")
 @pytest.mark.parametrize("ending", ["SIGINT", "SIGTERM", "exit"])
 def test_the_end_of_the_process(wire, ending):
-    children = {}
-    try:
-        for kind, options in (("4200A", {"off_during_test": True}), ("2600B", {})):
-            emulator = wire(kind, "mesfet", emulator=options).emulator
-            words = [sys.executable, "-c", SCRIPT, kind, emulator.resource, ending]
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            children[kind] = emulator, subprocess.Popen(words, stdin=subprocess.PIPE, **quiet)
-        for kind, (emulator, child) in children.items():
-            until_mid_sweep(emulator)
+    emulators = {
+        kind: wire(kind, "mesfet", emulator=options).emulator
+        for kind, options in (("4200A", {"off_during_test": True}), ("2600B", {}))
+    }
+    words = [sys.executable, "-c", SCRIPT, ending, *(e.resource for e in emulators.values())]
+    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(words, stdin=subprocess.PIPE, start_new_session=True, **quiet) as child:
+        try:
+            for emulator in emulators.values():
+                until_mid_sweep(emulator, child)
             if ending == "exit":
-                child.communicate(b"\n", 20)
+                child.stdin.close()
             for _ in range({"SIGINT": 15, "SIGTERM": 1, "exit": 0}[ending]):
-                child.send_signal(getattr(signal, ending))
+                os.killpg(child.pid, getattr(signal, ending))
                 time.sleep(0.01)
             deadline = time.monotonic() + 8
-            while emulator.outputs != (None, None) and time.monotonic() < deadline:
-                time.sleep(0.01)
-            assert_off(kind, emulator)
-    finally:
-        for _, child in children.values():
-            child.kill()
-            child.wait()
-            child.stdin.close()
+            for kind, emulator in emulators.items():
+                while emulator.outputs != (None, None) and time.monotonic() < deadline:
+                    time.sleep(0.01)
+                assert_off(kind, emulator)
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(child.pid, signal.SIGKILL)
 
 
 def test_a_pause_at_every_message_repeats_the_hold_and_no_point(wire, run_engine, kind):
@@ -269,7 +276,7 @@ def test_a_dropped_link_keeps_the_data_and_warns(wire, run_engine, kind, for_goo
     assert any("STATE IS UNKNOWN" in message for message in loud) == for_good
     if for_good:
         assert emulator.outputs != (None, None)
-        analyzer._sentry.dismissed.set()
+        analyzer._supply.sentry.dismissed.set()
     else:
         assert_off(kind, emulator)
 

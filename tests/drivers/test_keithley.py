@@ -7,12 +7,13 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq
 
 from pulsebench.devices import DeviceLimits
-from pulsebench.devices.drivers import ErsAc3Chuck, Keithley2600B, Keithley4200A
+from pulsebench.devices.drivers import ErsAc3Chuck, Keithley2600B, Keithley4200A, TektronixScope
 from pulsebench.devices.drivers.keithley4200a_leveling import LoadLine
 from pulsebench.devices.drivers.link_analyzer import readings
-from pulsebench.plans import characterize, pulsed_iv, static_iv
+from pulsebench.plans import capture_pulse, characterize, pulsed_iv, static_iv
 from pulsebench.testing.emulators.ers import ErsAc3Emulator
 from pulsebench.testing.emulators.server import LineServer
+from pulsebench.testing.emulators.tektronix import TektronixEmulator
 
 FET = {"gate": [6.0, 8.0], "drain": [0, 1, 2, 4, 6, 8, 10]}
 BIPOLAR = {"gate": [1.5e-3, 2.5e-3], "drain": [0, 0.5, 1, 2, 3, 4]}
@@ -59,6 +60,45 @@ def test_the_4200a_levels_without_overshoot(wire, run_engine, quiescent):
     assert set(data["output_resistance"].values) == {50.0}
     assert max(row.drain or 0 for row in emulator.history) > 19
     assert emulator.peak_voltage < 10.5
+
+
+@pytest.mark.parametrize("quiescent", [None, (0.0, 0.0), (6.0, 10.0)])
+def test_the_4200a_stays_inside_a_drain_limit_at_which_a_curve_ends(wire, run_engine, quiescent):
+    analyzer, emulator = wire("4200A", limits=DeviceLimits(drain=(0, 10)))
+    grid = analyzer, [8.0], [2.0, 6.0, 10.0]
+    plan = pulsed_iv(*grid, quiescent=quiescent, averages=4) if quiescent else static_iv(*grid)
+    data = run_engine(plan).plan_result
+    assert set(data["status"].values) == {"ok"}
+    assert 9.9 < data["vds"].values[-1] < 10
+    assert emulator.peak_voltage <= 10
+
+
+@pytest.mark.parametrize(
+    ("kind", "length", "limits"),
+    [("4200A", 2e-5, None), ("4200A", 2e-5, 0.4), ("2600B", 5e-4, 0.4)],
+)
+def test_a_scope_captures_the_pulse_asked_for_and_no_trial(wire, run_engine, kind, length, limits):
+    analyzer, emulator = wire(kind, limits=DeviceLimits(drain_current=limits))
+    instrument = TektronixEmulator(emulator.station)
+    emulator.probe = instrument.see
+    with LineServer(instrument.handle) as server:
+        scope = TektronixScope(server.resource, clock=emulator.station)
+        run_engine(capture_pulse(analyzer, scope, (6, 8), quiescent=(0, 0), pulse_length=length))
+        scope.close()
+    late = np.abs(scope.traces.time / length - 0.95) < 0.03
+    assert scope.traces.drain[late].mean() == pytest.approx(8, rel=0.005)
+    assert emulator.outputs == (None, None)
+
+
+def test_the_emulated_4200a_heats_the_transistor_during_the_hold(wire, run_engine):
+    """Against the 2600B, whose bias stays on. The first pulse's source is above the hold's."""
+    currents = []
+    for kind in ("4200A", "2600B"):
+        analyzer, _ = wire(kind, slower=1000)
+        timing = {"pulse_length": 2e-4, "separation": 1e-3, "averages": 1}
+        data = run_engine(pulsed_iv(analyzer, [8.0], [10.0], quiescent=(6.0, 8.0), **timing))
+        currents.append(data.plan_result["id"].values[0])
+    assert currents[0] == pytest.approx(currents[1], rel=0.01)
 
 
 @given(st.floats(1e-3, 0.5), st.floats(0.3, 4), st.floats(0, 0.02), st.sampled_from([1, -1]))

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 import time
+from itertools import takewhile
 
 import pytest
 from bluesky.utils import RunEngineInterrupted
@@ -48,6 +49,20 @@ def test_a_plan_beyond_the_limits_is_refused_before_any_output(engine, bench, ma
     with pytest.raises(ValueError, match=message):
         engine(make(bench.analyzer, bench.chuck))
     assert (len(bench.history), bench.seconds) == (1, 0)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [lambda b: pulsed(b), lambda b: plans.hold_quiescent(b.analyzer, BIAS)],
+    ids=["run", "hold"],
+)
+def test_a_dry_run_finds_a_missing_ambient_unless_a_sweep_supplies_it(bench, make):
+    bench.analyzer.limits = LIMITS
+    with pytest.raises(ValueError, match="needs the ambient"):
+        list(takewhile(lambda message: message.command == "null", make(bench)))
+    assert list(plans.temperature_sweep(bench.chuck, [30], lambda: make(bench)))
+    with pytest.raises(ValueError, match="no room"):
+        list(plans.temperature_sweep(bench.chuck, [30, 110], lambda: make(bench)))
 
 
 def test_characterize_works_within_limits_that_cut_its_curves(engine, docs, bench):
