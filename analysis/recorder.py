@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .data import DRIVES, combine, iv_data
+from .data import DRIVES, Ints, combine, iv_data
 from .results import InsufficientDataError
 from .waveform import waveform_data
 
@@ -91,10 +91,14 @@ class IVRecorder:
             run.cached = None
 
 
+def latest_rows(sequence_numbers: list[Any]) -> Ints:
+    """Return the rows of several pages that count: a resumed run may send a number again."""
+    numbers = np.concatenate(sequence_numbers)
+    return len(numbers) - 1 - np.unique(numbers[::-1], return_index=True)[1]
+
+
 def _points(run: _Run) -> xr.Dataset:
-    # A resumed run may send a sequence number again; the later reading is the one that counts.
-    numbers = np.concatenate([page["seq_num"] for page in run.pages])
-    rows = len(numbers) - 1 - np.unique(numbers[::-1], return_index=True)[1]
+    rows = latest_rows([page["seq_num"] for page in run.pages])
     columns = {
         name: np.concatenate([page["data"][name] for page in run.pages])[rows]
         for name, key in run.keys.items()
@@ -113,4 +117,8 @@ def _waveform(run: _Run, row: Document) -> xr.Dataset:
 
 def _attributes(run: _Run) -> dict[str, Any]:
     known = {name: run.start[name] for name in _RUN_ATTRIBUTES if name in run.start}
-    return {**known, "source": f"run {run.start['uid'][:8]}"}
+    return {
+        **run.start.get("data_attributes", {}),
+        **known,
+        "source": f"run {run.start['uid'][:8]}",
+    }

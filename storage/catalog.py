@@ -24,7 +24,7 @@ from .journal import Document, RunInfo, journal_path, list_runs, read_journal
 logger = logging.getLogger(__name__)
 
 # Raise this when `ingest` writes runs differently, and catalogs are rebuilt as they are opened.
-_LAYOUT = 1
+_LAYOUT = 2
 
 # Tiled reads a path as a URI, a glob and a YAML template with no escaping, and would then use
 # another folder than the one meant.

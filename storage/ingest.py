@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from tiled.client.container import Container
 from tiled.structures.core import Spec
 
+from ..analysis.recorder import latest_rows
 from . import codec
 from .journal import Document
 
@@ -28,17 +29,19 @@ class _Stream:
 
     def __init__(self) -> None:
         self.descriptors: list[Document] = []
-        self.columns: dict[str, list[Any]] = defaultdict(list)
+        self.columns: dict[str, list[Any]] = {}  # A list of pages each.
+        self._size = 0
 
     def add(self, page: Mapping[str, Any]) -> None:
-        before = len(self.columns["seq_num"])
+        count = len(page["seq_num"])
         new = {"seq_num": page["seq_num"], "time": page["time"]}
         new |= {_column_name(key): values for key, values in page["data"].items()}
         new |= {f"ts_{_column_name(key)}": values for key, values in page["timestamps"].items()}
         for key in {**self.columns, **new}:
-            column = self.columns[key]
-            column.extend([None] * (before - len(column)))
-            column.extend(new.get(key, [None] * len(page["seq_num"])))
+            if key not in self.columns:
+                self.columns[key] = [[None] * self._size] if self._size else []
+            self.columns[key].append(new[key] if key in new else [None] * count)
+        self._size += count
 
     def metadata(self) -> Document:
         first, *later = self.descriptors
@@ -54,13 +57,12 @@ class _Stream:
     def write(self, run: Container, name: str) -> None:
         specs = [Spec("BlueskyEventStream", version="3.0"), Spec("composite")]
         node = run.create_container(name, metadata=_plain(self.metadata()), specs=specs).base
-        # A resumed run may send a sequence number again; the later reading is the one that counts.
-        rows = sorted({number: row for row, number in enumerate(self.columns["seq_num"])}.items())
-        if not rows:
+        if not self._size:
             return
+        rows = latest_rows(self.columns["seq_num"])
         table = {}
-        for key, values in self.columns.items():
-            array = _as_array([values[row] for _, row in rows])
+        for key, pages in self.columns.items():
+            array = _joined(pages, rows)
             if array.ndim == 1 and array.dtype.kind != "c":
                 table[key] = array
             else:
@@ -102,7 +104,17 @@ def ingest(
 
 
 def _column_name(key: str) -> str:
-    return f"_{key}" if key in _RESERVED else key
+    # Tiled refuses a table with a column whose name starts with an underscore.
+    return f"data_{key}" if key in _RESERVED or key.startswith("_") else key
+
+
+def _joined(pages: list[Any], rows: NDArray[np.int64]) -> NDArray[Any]:
+    """Return some rows of a column; arrays of numbers are never taken apart into objects."""
+    if all(isinstance(p, np.ndarray) and p.ndim == 1 and p.dtype.kind in "biufc" for p in pages):
+        joined: NDArray[Any] = np.concatenate(pages)
+        return joined[rows]
+    values = [value for page in pages for value in page]
+    return _as_array([values[row] for row in rows.tolist()])
 
 
 def _as_array(values: list[Any]) -> NDArray[Any]:

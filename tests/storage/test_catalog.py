@@ -43,7 +43,7 @@ def test_databroker_reads_every_kind_of_reading(store, make_run, record, tmp_pat
         **{key: extra[key] for key in ("s21", "z", "Vd (V)")},
         "ragged": [[1, np.nan], [2, 3]],
         "gap": [np.nan, np.inf],
-        "_time": extra["time"],
+        "data_time": extra["time"],
         "blob": ['{"a":1}', "{}"],
     }
     for key, column in expected.items():
