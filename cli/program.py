@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import check, demo, stored, thermal, traps, viewing, waveform, zth
+from . import check, convert, demo, stored, thermal, traps, viewing, waveform, zth
 
 COMMANDS = (
     *demo.COMMANDS,
     *check.COMMANDS,
     *stored.COMMANDS,
+    *convert.COMMANDS,
     *viewing.COMMANDS,
     *thermal.COMMANDS,
     *traps.COMMANDS,

@@ -167,6 +167,31 @@ class Store:
         self.replay(keys, recorder)
         return recorder.data
 
+    def import_file(
+        self, path: str | os.PathLike[str], *, device: str | None = None, **options: Any
+    ) -> RunInfo:
+        """Add a file as a run, whose ``start["source"]`` says what was read and how.
+
+        If the store already has the same content read in the same way, that run is returned
+        and a warning is logged.
+
+        Parameters
+        ----------
+        path
+            A file that `read_iv` reads, or an oscilloscope's CSV.
+        device
+            The name of the transistor.
+        **options
+            Those of the reader, such as ``columns``, ``conditions``, ``drive`` and ``sheet``.
+            ``kind="iv"`` or ``"capture"`` says which a file with a time column is.
+        """
+        from .importing import import_file
+
+        run, new = import_file(self, path, device, options)
+        if not new:
+            logger.warning("%s was already imported, as run %s", path, run.uid[:8])
+        return run
+
     def catalog(self) -> "Container":
         """Return a Tiled client of the runs, up to date as of this call and valid until `close`."""
         return self._caught_up(rebuild=False)

@@ -1,5 +1,6 @@
-"""The project's CSV: a row per point, with nothing that reading would rebuild."""
+"""From IV data to a file of any format, with an account of what the file does not give back."""
 
+import logging
 import os
 import uuid
 from collections.abc import Iterator
@@ -9,85 +10,147 @@ from typing import Any, BinaryIO
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 import xarray as xr
 from numpy.typing import NDArray
 
-from ...analysis.data import number_rows, terminals, unit_of
-from .cells import NEEDS_APOSTROPHE
-from .grouping import assemble
+from ...analysis.data import number_rows, terminals
+from .netcdf_write import write_netcdf
+from .read import read_iv
+from .text import FileFormatError
+from .write_csv import write_csv
+from .write_mdm import write_mdm
 
-_ROWS_AT_ONCE = 2**16
+logger = logging.getLogger(__name__)
+
+# Each returns the data in the order in which it wrote them, and its own notes.
+_WRITERS = {"csv": write_csv, "mdm": write_mdm, "netcdf": write_netcdf}
+_SUFFIXES = {".csv": "csv", ".txt": "csv", ".mdm": "mdm", ".nc": "netcdf", ".cdf": "netcdf"}
+# These say where data were read from, which from now on is the new file.
+_OF_THE_READING = ("source", "runs", "warnings")
 
 
-def write_iv(data: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write IV data as the project's CSV, from which `read_iv` gets every float back exactly.
+def write_iv(
+    data: xr.Dataset, path: str | os.PathLike[str], *, format: str | None = None
+) -> list[str]:
+    """Write IV data as the project's CSV, as IC-CAP MDM or as netCDF, every float exactly.
 
-    The conditions and the three terminal columns come first. Status, family, curve and commanded
-    levels follow only where reading would not rebuild them. A file that is already at `path` is
-    replaced only once the new one is complete.
+    Parameters
+    ----------
+    data
+        IV data.
+    path
+        The file. One that is already there is replaced only once the new one is complete, and
+        never if it is the file that ``data`` was read from.
+    format
+        ``"csv"``, ``"mdm"`` or ``"netcdf"``; by default from the suffix (.csv, .mdm, .nc).
+
+    Returns
+    -------
+    list of str
+        What `read_iv` does not get back from the file, found by reading it. Each is also logged
+        as a warning. The list is empty if nothing is lost.
     """
-    columns = _columns(data)
-    titles = []
-    for name in columns:
-        unit = unit_of(name) or data[name].attrs.get("units")
-        titles.append(_guarded(f"{name} ({unit})" if unit else name))
-    header = ",".join(titles) + "\n"
-    texts = (word for v in columns.values() if v.dtype.kind in "OU" for word in pd.unique(v))
-    plain = header.isascii() and all(str(word).isascii() for word in texts)
-    with replacing(Path(path)) as file:
-        # Without a byte-order mark, Excel takes UTF-8 for the local code page.
-        file.write(header.encode("ascii" if plain else "utf-8-sig"))
-        for start in range(0, data.sizes["point"], _ROWS_AT_ONCE):
-            cells = [_cells(values[start : start + _ROWS_AT_ONCE]) for values in columns.values()]
-            rows = pc.binary_join_element_wise(*cells, ",", null_handling="replace")
-            file.write(("\n".join(rows.to_pylist()) + "\n").encode())
+    losses = write_checked(data, Path(path), format)
+    for loss in losses:
+        logger.warning("%s: %s", path, loss)
+    return losses
 
 
-def _columns(data: xr.Dataset) -> dict[str, NDArray[Any]]:
-    names = terminals(data)
+def write_checked(data: xr.Dataset, path: Path, format: str | None) -> list[str]:
+    """Do the work of `write_iv`, and leave it to the caller to tell the user."""
+    format = choose_format(path, format)
+    data, notes = _real_columns(data)
+    source = data.attrs.get("source")
+    if isinstance(source, str) and os.path.isfile(source) and path.exists():  # noqa: PTH113, SIM102
+        if path.samefile(source):
+            raise ValueError(f"{path} is the file that these data came from; name another output")
+    with replacing(path) as file:
+        written, own = _WRITERS[format](data, file)
+        file.flush()
+        try:
+            losses = _losses(written, read_iv(file.name))
+        except FileFormatError as error:
+            reason = str(error).removeprefix(file.name).lstrip(":, ")
+            losses = [f"pulsebench cannot read this file back as it stands: {reason}"]
+    return notes + own + losses
+
+
+def choose_format(path: Path, format: str | None) -> str:
+    """Return the format that was asked for, or else that of the suffix."""
+    chosen = _SUFFIXES.get(path.suffix.lower()) if format is None else format
+    if chosen is None:
+        raise ValueError(f"{path} does not say its format: end it in .csv, .mdm or .nc")
+    if chosen not in _WRITERS:
+        raise ValueError(f"format is {format!r}; it must be one of {', '.join(_WRITERS)}")
+    return chosen
+
+
+def _real_columns(data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
+    """Make every variable one real number or one text per point."""
+    terminals(data)
     if not data.sizes.get("point"):
         raise ValueError("there are no points to write")
-    held = {}
-    for name, variable in data.data_vars.items():
-        if variable.dims != ("point",) or variable.dtype.kind == "c":
-            raise ValueError(f"CSV cannot hold {name}: it is not one real value or text per point")
-        held[str(name)] = variable.values
-    # Each of these may depend on those before it.
-    derived = ["status", "family", "curve", *(f"{name}_set" for name in names[:2])]
-    first = [*names.conditions, *names]
-    columns = {name: held[name] for name in [*first, *held] if name not in derived}
-    rebuilt = assemble(columns, names, [])
-    if len(rebuilt.data_vars) > len(columns) + len(derived):
-        # Only a family column stops the reader from evening out conditions that jitter.
-        columns["family"] = held["family"]
-        rebuilt = assemble(columns, names, [])
-    for name in derived:
-        own = number_rows([held[name]]) if name in ("family", "curve") else held[name]
-        if not np.array_equal(own, rebuilt[name].values, equal_nan=own.dtype.kind == "f"):
-            columns[name] = held[name]
-            rebuilt = assemble(columns, names, [])
-    return {name: columns[name] for name in [*first, *derived, *columns] if name in columns}
+    columns, notes = {}, []
+    for key, variable in data.variables.items():
+        name = "point_label" if key == "point" else str(key)
+        if not variable.dims:
+            variable = xr.Variable(
+                "point", variable.values.repeat(data.sizes["point"]), variable.attrs
+            )
+        if variable.dims != ("point",):
+            raise ValueError(f"cannot write {name}, which is not one value per point: drop it")
+        if variable.dtype.kind != "c":
+            columns[name] = variable
+            continue
+        for part in ("real", "imag"):
+            if f"{name}_{part}" in data:
+                raise ValueError(f"cannot write the complex {name} beside {name}_{part}")
+            columns[f"{name}_{part}"] = variable.copy(data=getattr(variable.values, part))
+        notes.append(f"the complex {name} is written as {name}_real and {name}_imag")
+    return xr.Dataset(columns, attrs=data.attrs), notes
 
 
-def _cells(values: NDArray[Any]) -> Any:
-    if values.dtype.kind in "fiub":
-        numbers = values if values.dtype.kind in "iu" else values.astype(np.float64)
-        # Arrow prints the shortest digits that give the same float back.
-        return pc.cast(pa.array(numbers, from_pandas=True), pa.string())
-    codes, words = pd.factorize(values)
-    guarded = pa.array([*(_guarded(str(word)) for word in words), ""], pa.string())
-    return guarded.take(codes % len(guarded))
+def _losses(data: xr.Dataset, back: xr.Dataset) -> list[str]:
+    kept = [str(name) for name in data if name in back]
+    attributes = [key for key in data.attrs if key not in _OF_THE_READING]
+    differences: dict[str, list[Any]] = {
+        "columns that do not come back under their names": [n for n in data if n not in back],
+        "columns that come back changed": [
+            name for name in kept if not _same(name, data[name].values, back[name].values)
+        ],
+        "units that do not come back": [
+            f"{name} ({unit})"
+            for name in kept
+            if (unit := data[name].attrs.get("units")) and unit != back[name].attrs.get("units")
+        ],
+        "attributes that do not come back": [
+            key for key in attributes if _shown(data.attrs[key]) != _shown(back.attrs.get(key))
+        ],
+    }
+    losses = [
+        f"{what}: {', '.join(map(str, names))}" for what, names in differences.items() if names
+    ]
+    if set(data.attrs.get("warnings", ())) - set(back.attrs["warnings"]):
+        losses.append("the warnings that came with the data are not in the file")
+    return losses
 
 
-def _guarded(text: str) -> str:
-    """Quote text for CSV, and keep a spreadsheet from taking it for a formula or a number."""
-    if NEEDS_APOSTROPHE.match(text):
-        text = f"'{text}"
-    if any(mark in text for mark in ',;"\t\r\n'):
-        text = '"' + text.replace('"', '""') + '"'
-    return text
+def _shown(value: Any) -> str:
+    """Make attributes comparable, whether they are arrays, lists or NaN."""
+    return repr(value.tolist() if isinstance(value, np.ndarray | np.generic) else value)
+
+
+def _same(name: str, ours: NDArray[Any], theirs: NDArray[Any]) -> bool:
+    if ours.shape != theirs.shape:
+        return False
+    if name in ("family", "curve"):
+        return np.array_equal(number_rows([ours]), theirs)
+    if ours.dtype.kind in "iu" and theirs.dtype.kind == "f":
+        return ours.tolist() == theirs.tolist()  # type: ignore[no-any-return]
+    if not {ours.dtype.kind, theirs.dtype.kind} <= set("fiub"):
+        ours, theirs = ours.astype(object), theirs.astype(object)
+    differ = ours != theirs
+    return bool(np.all(pd.isna(ours[differ]) & pd.isna(theirs[differ])))
 
 
 @contextmanager
