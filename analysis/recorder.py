@@ -108,11 +108,18 @@ def _points(run: _Run) -> xr.Dataset:
         read = columns.get("temperature", np.full(len(rows), np.nan)).astype(float)
         columns["temperature"] = np.where(np.isnan(read), run.start["temperature"], read)
     units = {name: key["units"] for name, key in run.keys.items() if key.get("units")}
-    return iv_data(columns, drive=run.start["drive"], units=units, attrs=_attributes(run))
+    data = iv_data(columns, drive=run.start["drive"], units=units, attrs=_attributes(run))
+    return _as_named(run, data)
 
 
 def _waveform(run: _Run, row: Document) -> xr.Dataset:
-    return waveform_data(row, drive=run.start["drive"], attrs=_attributes(run))
+    return _as_named(run, waveform_data(row, drive=run.start["drive"], attrs=_attributes(run)))
+
+
+def _as_named(run: _Run, data: xr.Dataset) -> xr.Dataset:
+    """Give an imported file's columns the names that could not be keys of a document."""
+    names = run.start.get("data_names")
+    return data.rename(names) if names else data
 
 
 def _attributes(run: _Run) -> dict[str, Any]:

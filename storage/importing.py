@@ -105,8 +105,20 @@ def _start(data: xr.Dataset, source: Document, scan_id: int, device: str | None)
         "versions": {"pulsebench": __version__},
         "source": source,
         "data_attributes": attributes,
+        "data_names": _legal_keys(data),
         **({} if device is None else {"device": device}),
     }
+
+
+def _legal_keys(data: xr.Dataset) -> dict[str, str]:
+    """Give a key to each column whose name has a dot or a slash, which documents do not allow."""
+    names: dict[str, str] = {}
+    for name in map(str, data.variables):
+        if (key := name.replace(".", "_").replace("/", "_") or "_") != name:
+            while key in names or key in data.variables:
+                key += "_"
+            names[key] = name
+    return names
 
 
 def _record(store: Path, start: Document, data: xr.Dataset) -> None:
@@ -127,6 +139,7 @@ def _documents(start: Document, data: xr.Dataset) -> Iterator[tuple[str, Documen
     def header() -> Document:
         return {"uid": str(uuid.uuid4()), "time": time.time(), "run_start": start["uid"]}
 
+    data = data.rename({name: key for key, name in start["data_names"].items()})
     # A waveform is one event whose readings are traces, as a capture records it.
     stream = "primary" if "point" in data.dims else "waveform"
     columns = {
