@@ -11,7 +11,10 @@ from pulsebench.analysis import IVRecorder, iv_data
 from pulsebench.storage import Store, importing, read_iv, write_iv
 from pulsebench.storage.journal import JournalWriter
 
-TEXT = "Vg,V2,Id (mA),time (h),no. a/b\n1,0,0,1,=a\n1,1,9.91e37,2,\n2,0,0.1,3,b\n2,1,2.5,4,b\n2,2,3,5,c\n"
+TEXT = (
+    "Vg,V2,Id (mA),time (h),no. a/b\n"
+    "1,0,0,1,=a\n1,1,9.91e37,2,\n2,0,0.1,3,b\n2,1,2.5,4,b\n2,2,3,5,c\n"
+)
 OPTIONS = {"columns": {"vds": "V2"}, "conditions": {"temperature": 25}}
 
 
