@@ -12,6 +12,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 OK = "ok"
+# Enough rows to tell whether they come in any order.
+_SAMPLE = 2**14
 
 
 class Terminals(NamedTuple):
@@ -90,7 +92,7 @@ def iv_data(
     xarray.Dataset
         Every variable along ``point``. A point with a missing reading has the status ``"missing"``.
     """
-    names = _choose_terminals(columns, drive)
+    names = choose_terminals(columns, drive)
     table = _as_table(columns, names)
     size = len(table[names.current])
     for name in names.conditions:
@@ -161,7 +163,8 @@ def group_rows(labels: NDArray[Any]) -> list[Ints]:
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1) if len(order) else []
 
 
-def _choose_terminals(columns: Mapping[str, ArrayLike], drive: str | None) -> Terminals:
+def choose_terminals(columns: Mapping[str, ArrayLike], drive: str | None) -> Terminals:
+    """Return the terminals that a set of columns has, or those of the given drive."""
     if drive is not None and drive not in DRIVES:
         raise ValueError(f"drive is {drive!r}; it must be one of {', '.join(DRIVES)}")
     allowed = [DRIVES[drive]] if drive else list(DRIVES.values())
@@ -227,7 +230,11 @@ def _add_curves(table: dict[str, NDArray[Any]], names: Terminals) -> None:
         # Rows of several families may be interleaved, so steps are sought family by family.
         order = np.argsort(table["family"], kind="stable")
         curve = np.empty(len(order), dtype=np.int64)
-        curve[order] = np.cumsum(_steps(levels[stepped][order]))
+        ordered = levels[stepped][order]
+        if _is_shuffled(ordered) and (by_level := _by_level(levels)):
+            stepped, curve = by_level
+        else:
+            curve[order] = np.cumsum(_steps(ordered))
     table["curve"] = number_rows([table["family"], curve])
     if f"{stepped}_set" not in table:
         levels[stepped] = _steady(levels[stepped], table["curve"])
@@ -235,11 +242,36 @@ def _add_curves(table: dict[str, NDArray[Any]], names: Terminals) -> None:
         table.setdefault(f"{name}_set", values.copy())
 
 
+def _is_shuffled(level: Floats) -> bool:
+    """Tell whether a level neither holds nor keeps its direction, as no stepped one does."""
+    sample = level[:_SAMPLE]
+    known = sample[np.isfinite(sample)]
+    moves = np.diff(known)
+    moves = moves[np.abs(moves) > 0.01 * np.abs(known).max(initial=0.0)]
+    turns = np.diff(np.sign(moves)) != 0
+    return len(moves) >= max(3, len(known) / 4) and bool(turns.mean() >= 0.4)
+
+
+def _by_level(levels: Mapping[str, Floats]) -> tuple[str, Ints] | None:
+    """Return the level with the fewest steps and each row's step, if either level has steps."""
+    found = []
+    for name, level in levels.items():
+        distinct = np.unique(level[np.isfinite(level)])
+        size = np.abs(distinct).max(initial=0.0)
+        starts = np.flatnonzero(np.diff(distinct, prepend=-np.inf) > 2e-3 * size)
+        if 0 < len(starts) <= len(level) / 2:
+            widths = np.maximum.reduceat(distinct, starts) - distinct[starts]
+            if widths.max() <= 0.01 * size:
+                found.append((len(starts), name, np.searchsorted(distinct[starts], level, "right")))
+    return min(found, key=lambda entry: entry[0])[1:] if found else None
+
+
 def _travel(level: Floats) -> float:
     """How many times a level runs over its own size: large for the swept one."""
-    known = level[np.isfinite(level)]
-    size = np.abs(known).max(initial=0.0)
-    return float(np.abs(np.diff(known)).sum() / size) if size else 0.0
+    finite = np.isfinite(level)
+    known = level if finite.all() else level[finite]
+    size, moves = max(known.max(initial=0.0), -known.min(initial=0.0)), np.diff(known)
+    return float(np.abs(moves, out=moves).sum() / size) if size else 0.0
 
 
 def _steps(level: Floats) -> NDArray[np.bool_]:

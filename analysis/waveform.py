@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from .data import _choose_terminals, unit_of
+from .data import choose_terminals, unit_of
 
 
 def waveform_data(
@@ -34,7 +34,7 @@ def waveform_data(
     xarray.Dataset
         The traces along ``time``, and the conditions as scalars.
     """
-    names = _choose_terminals(columns, drive)
+    names = choose_terminals(columns, drive)
     if np.ndim(columns.get("time", 0.0)) != 1:
         raise ValueError("a waveform needs the column time, with one value per sample")
     size, variables = np.size(columns["time"]), {}
