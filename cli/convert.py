@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from .command import Answer, Command, table
-from .inputs import _reading, add_inputs, load, notes, output_path
+from .inputs import add_inputs, load, notes, output_path, reading_options
 
 
 def _convert_arguments(parser: ArgumentParser) -> None:
@@ -48,7 +48,7 @@ def _import(args: Namespace) -> Answer:
     rows: list[tuple[object, ...]] = [("scan", "uid", "points", "file", "")]
     for name in args.inputs:
         try:
-            options = {**_reading(args, name), "kind": args.kind}
+            options = {**reading_options(args, name), "kind": args.kind}
             run, new = import_file(store, options.pop("path"), args.device, options)
         except (ValueError, OSError) as error:
             failures.append(str(error))

@@ -4,7 +4,7 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 def add_inputs(parser: ArgumentParser, count: int | str = "+") -> None:
     """Add the positional inputs, and the options that say how to read files."""
     parser.add_argument(
-        "inputs", nargs=count, metavar="INPUT", help="a file, or a run's uid prefix or scan id"
+        "inputs",
+        nargs=count,
+        metavar="INPUT",
+        help="a run's uid prefix or scan id, or a file; FILE@temperature=85 states its conditions",
     )
     files = parser.add_argument_group("reading files")
     files.add_argument(
@@ -36,6 +39,21 @@ def add_inputs(parser: ArgumentParser, count: int | str = "+") -> None:
         help="a condition that the files do not state, such as temperature=25",
     )
     files.add_argument("--drive", choices=("vgs", "ib", "vbe"), help="the forced control level")
+    files.add_argument("--sheet", help="the one sheet or test to read, by name or number")
+    files.add_argument(
+        "--kind",
+        choices=("iv", "capture"),
+        help="what a file with a time column holds (default: told from its times)",
+    )
+
+
+def split_input(name: str) -> tuple[str, dict[str, str]]:
+    """Split ``FILE@NAME=VALUE,NAME=VALUE`` into the file and what is stated for it alone."""
+    parts = re.fullmatch(r"(.+?)@(\w+=[^/\\]*)", name)
+    if not parts or Path(name).is_file():
+        return name, {}
+    pairs = (word.partition("=") for word in re.split(r"[@,](?=\w+=)", parts[2]))
+    return parts[1], {key: value for key, _, value in pairs}
 
 
 def load(args: Namespace, inputs: Sequence[str] | None = None) -> "xr.Dataset":
@@ -49,7 +67,7 @@ def time_constants_of(args: Namespace, method: str = "auto") -> tuple["TimeConst
     """Return the time constants of the inputs' IV data, or else of one capture, with notes."""
     from ..analysis import time_constants, transient_time_constants
 
-    captures = [name for name in args.inputs if _is_capture(args, name)]
+    captures = [name for name in args.inputs if is_capture(args, name)]
     if others := [name for name in args.inputs if name not in captures]:
         data = load(args, others)
         unused = [f"the capture {name} was not used; name it alone for that" for name in captures]
@@ -59,7 +77,7 @@ def time_constants_of(args: Namespace, method: str = "auto") -> tuple["TimeConst
         raise ValueError("name one captured pulse at a time")
     if method == "threshold":
         raise ValueError("the threshold method needs a series of pulse lengths, not a capture")
-    data = _load_capture(args, captures[0])
+    data = load_capture(args, captures[0])
     return transient_time_constants(data, rth=args.rth, stages=args.stages), notes(data)
 
 
@@ -76,7 +94,8 @@ def is_run(name: str) -> bool:
 def output_path(args: Namespace, *further: str | None) -> Path:
     """Return the output file, unless writing it would destroy an input."""
     path = Path(args.output)
-    inputs = [Path(name) for name in (*args.inputs, *further) if name and Path(name).is_file()]
+    names = [*(split_input(name)[0] for name in args.inputs), *further]
+    inputs = [Path(name) for name in names if name and Path(name).is_file()]
     if path.exists() and any(map(path.samefile, inputs)):
         raise ValueError(f"{path} is one of the inputs; name another output")
     return path
@@ -86,32 +105,57 @@ def _load_one(args: Namespace, name: str) -> "xr.Dataset":
     from ..storage import Store, read_iv
 
     if not is_run(name):
-        options = {"columns": dict(args.column), "conditions": dict(args.condition)}
-        return read_iv(name, drive=args.drive, **options)
+        if is_capture(args, name):
+            raise ValueError(
+                f"{name} is a captured pulse, for show, waveform or tau; if not, use --kind iv"
+            )
+        return read_iv(**reading_options(args, name))
     store = Store(args.data)
     run = store.find(name)
-    return _with_status(store.load(run), run)
+    return with_status(store.load(run), run)
 
 
-def _is_capture(args: Namespace, name: str) -> bool:
+def reading_options(args: Namespace, name: str) -> dict[str, Any]:
+    """Return a reader's arguments; what is stated for one file overrides the options."""
+    path, own = split_input(name)
+    if own and is_run(path):
+        raise ValueError(f"{path} is not a file; a stored run keeps its own conditions")
+    sheet, conditions = own.pop("sheet", args.sheet), dict(args.condition)
+    # The last spelling of a condition wins, so the file's own go to the end.
+    conditions = {key: value for key, value in conditions.items() if key not in own} | own
+    options = {"columns": dict(args.column), "conditions": conditions, "drive": args.drive}
+    return {"path": path, "sheet": sheet, **options}
+
+
+def is_capture(args: Namespace, name: str) -> bool:
+    """Whether an input is a trace against time, not IV points."""
     from ..storage import Store
+    from ..storage.formats import scope
 
-    return is_run(name) and Store(args.data).find(name).plan_name == "capture_pulse"
+    if is_run(name):
+        return Store(args.data).find(name).plan_name == "capture_pulse"
+    if args.kind or "time" in dict(args.column):
+        return bool(args.kind != "iv")
+    return scope.is_capture(split_input(name)[0])
 
 
-def _load_capture(args: Namespace, name: str) -> "xr.Dataset":
+def load_capture(args: Namespace, name: str) -> "xr.Dataset":
+    """Return the waveform of a file, or the last one of a run."""
     from ..analysis import InsufficientDataError, IVRecorder
-    from ..storage import Store
+    from ..storage import Store, read_waveform
 
+    if not is_run(name):
+        return read_waveform(**reading_options(args, name))
     store, recorder = Store(args.data), IVRecorder()
     run = store.find(name)
     store.replay(run, recorder)
     if not (waveforms := recorder.waveforms):
         raise InsufficientDataError(f"run {run.uid[:8]} ended before it captured a pulse")
-    return _with_status(waveforms[-1], run)
+    return with_status(waveforms[-1], run)
 
 
-def _with_status(data: "xr.Dataset", run: "RunInfo") -> "xr.Dataset":
+def with_status(data: "xr.Dataset", run: "RunInfo") -> "xr.Dataset":
+    """Note in the data that its run did not succeed, if so."""
     if run.status == "success":
         return data
     return data.assign_attrs(warnings=[f"run {run.uid[:8]} has the status {run.status}"])

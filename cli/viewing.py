@@ -3,14 +3,39 @@
 from argparse import ArgumentParser, Namespace
 
 from .command import Answer, Command, answer, table
-from .inputs import add_inputs, load, notes
+from .inputs import add_inputs, is_capture, is_run, load, load_capture, notes
 
 
 def _show(args: Namespace) -> Answer:
     from ..analysis.contents import contents
 
+    name = args.inputs[0]
+    if len(args.inputs) == 1 and not is_run(name) and is_capture(args, name):
+        return _show_capture(args, name)
     data = load(args)
     return answer(contents(data), *notes(data))
+
+
+def _show_capture(args: Namespace, name: str) -> Answer:
+    from ..analysis.data import terminals
+    from ..analysis.results import quantity
+
+    data = load_capture(args, name)
+    names, time, warnings = terminals(data), data["time"].values, notes(data)
+    rows = [("capture", f"{len(time)} samples over {quantity(time[-1] - time[0], 's')}")]
+    for trace in (data[name] for name in names):
+        low, high = (quantity(float(v), trace.attrs["units"]) for v in (trace.min(), trace.max()))
+        rows.append((str(trace.name), f"{low} to {high}"))
+    stated = {key: data.get(key) for key in ("temperature", "pulse_length")}
+    fields = {
+        "points": len(time),
+        "curves": 1,
+        "max_current": float(abs(data[names.current]).max()),
+        "duration": float(time[-1] - time[0]),
+        "families": [{k: None if v is None or v.ndim else float(v) for k, v in stated.items()}],
+        "warnings": warnings,
+    }
+    return Answer(table(rows + [("warning", text) for text in warnings]), fields)
 
 
 def _ndu_arguments(parser: ArgumentParser) -> None:

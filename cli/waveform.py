@@ -1,14 +1,14 @@
-"""The command ``waveform``: the shape of a stored capture, and the bias tees behind it."""
+"""The command ``waveform``: the shape of a captured pulse, and the bias tees behind it."""
 
 from argparse import ArgumentParser, Namespace
 
 from .command import Answer, Command, answer
-from .inputs import _with_status, is_run, notes
+from .inputs import add_inputs, is_run, load_capture, notes, with_status
 
 
 def _arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
-    add("name", metavar="RUN", help="the uid prefix or scan id of a run that captured a pulse")
+    add_inputs(parser, 1)
     add("--tees", action="store_true", help="fit the bias tees; the default for their own plan")
     for path in ("gate", "drain"):
         add(f"--{path}-resistance", type=float, metavar="OHM", help=f"seen by the {path}'s tee")
@@ -20,21 +20,24 @@ def _waveform(args: Namespace) -> Answer:
     from ..analysis import InsufficientDataError, IVRecorder, pulse_shape, tee_response
     from ..storage import Store
 
-    if not is_run(args.name):
-        raise ValueError(f"{args.name} is not a uid prefix or scan id; name a stored run")
-    store, recorder = Store(args.data), IVRecorder()
-    run = store.find(args.name)
-    store.replay(run, recorder)
-    if not (waveforms := recorder.waveforms):
-        raise InsufficientDataError(f"run {run.uid[:8]} holds no capture; use capture_pulse")
-    waveform = _with_status(waveforms[-1], run)
+    (name,) = args.inputs
+    if is_run(name):
+        store, recorder = Store(args.data), IVRecorder()
+        run = store.find(name)
+        store.replay(run, recorder)
+        if not (waveforms := recorder.waveforms):
+            raise InsufficientDataError(f"run {run.uid[:8]} holds no capture; use capture_pulse")
+        waveform, plan = with_status(waveforms[-1], run), run.plan_name
+        pulsed = recorder.data if recorder.has_data else None
+    else:
+        waveform, plan, pulsed = load_capture(args, name), "", None
     shape = pulse_shape(waveform)
     text, fields = answer(shape, *notes(waveform))
 
     options = {n: getattr(args, n) for n in ("gate_resistance", "drain_resistance", "tolerance")}
     asked = args.tees or any(value is not None for value in options.values())
-    if asked or (run.plan_name == "measure_bias_tees" and not shape.oscillations):
-        tees = tee_response(waveform, recorder.data if recorder.has_data else None, **options)
+    if asked or (plan == "measure_bias_tees" and not shape.oscillations):
+        tees = tee_response(waveform, pulsed, **options)
         text, fields["tees"] = f"{text}\n\n{tees!r}", tees.as_dict()
     if args.plot:
         from matplotlib.figure import Figure

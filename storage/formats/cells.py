@@ -23,17 +23,20 @@ OVERFLOW = 9e37
 NEEDS_APOSTROPHE = re.compile(r"['=+\-@\s#!%/.0-9]|(nan|inf|infinity)\Z", re.IGNORECASE)
 
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "---", "\u2013", "\u2014")
+# What a formula leaves where it has no value. The Keithley 4200 writes the first without its "!".
+FORMULA_ERRORS = ("#ref", "#ref!", "#div/0!", "#value!", "#num!", "#name?", "#null!", "#n/a")
 _OVERFLOWS = ("inf", "+inf", "-inf", "overflow", "ovfl", "oflo", "ovld", "1.#inf", "-1.#inf")
 _CHUNK = 2**16
 
 
 @dataclass
 class Cells:
-    """The rows of a table as columns of text, None where empty."""
+    """The rows of a table as columns of text, None where empty; `first` numbers the first."""
 
     source: Source
     columns: list[Any]
     lines: Ints
+    first: int = 1
 
     def numbers(self, index: int, unit: str | None = None, written: str = "") -> Floats:
         """Read a column in one of the model's units, from the unit written in its heading.
@@ -59,7 +62,7 @@ class Cells:
     def _one_by_one(self, index: int, column: Any, unit: str | None, written: str) -> Floats:
         coded = pc.dictionary_encode(pc.fill_null(column, "")).combine_chunks()
         codes, values = coded.indices.to_numpy(), np.empty(len(coded.dictionary))
-        gaps = (*_GAPS, "dc", "static") if unit == "s" else _GAPS
+        gaps = (*_GAPS, *{"s": ("dc", "static"), None: FORMULA_ERRORS}.get(unit, ()))
         for code, word in enumerate(coded.dictionary.to_pylist()):
             value: float | None
             if word.lower() in gaps:
@@ -71,7 +74,7 @@ class Cells:
             if value is None:
                 row = int(np.argmax(codes == code))
                 cell = quoted(self.columns[index][row].as_py())
-                reason = f"{cell} in column {index + 1} is not a number"
+                reason = f"{cell} in column {index + self.first} is not a number"
                 if row == len(codes) - 1 and not self.source.content.endswith(b"\n"):
                     reason += "; the file seems truncated"
                 raise self.source.error(self.lines[row], reason)
@@ -104,8 +107,8 @@ class Cells:
 
 def in_model_unit(values: Floats, unit: str | None, written: str) -> Floats:
     """Convert from the written unit, after making overflow placeholders infinite."""
-    if unit and (overflow := np.abs(values) >= OVERFLOW).any():
-        values = np.where(overflow, np.inf, values)
+    if unit and not -OVERFLOW < values.min(initial=0) <= values.max(initial=0) < OVERFLOW:
+        values = np.where(np.abs(values) >= OVERFLOW, np.inf, values)
     converted = convert(values, written, unit) if unit and written else None
     return values if converted is None else converted
 
@@ -172,6 +175,34 @@ def split(source: Source, body: bytes, lines: Ints, separator: str, width: int) 
         line = lines[np.argmax(np.greater(breaks, 0))]
         source.warnings.append(f"line {line}: a quoted cell runs on; such cells take {spare} lines")
     return _without_fillers(Cells(source, table.columns, lines))
+
+
+def plain_numbers(body: bytes, width: int) -> Floats | None:
+    """Read lines of `width` numbers between blanks, as columns; None if there is anything else.
+
+    Arrow converts the words where they lie, since removing the padding takes longer than reading.
+    """
+    parts, start = [], 0
+    while start < len(body):
+        end = body.find(b"\n", start + 4 * _CHUNK) + 1 or len(body)
+        codes = np.frombuffer(body, np.uint8, end - start, start)
+        edges = np.flatnonzero(np.diff(codes > ord(" "), prepend=False)).astype(np.int32)
+        breaks = np.flatnonzero(codes == ord("\n"))
+        firsts, lasts = edges[:: 2 * width], edges[2 * width - 1 :: 2 * width]
+        if not 0 < len(edges) == 2 * width * len(breaks):
+            return None
+        if (lasts > breaks).any() or (firsts[1:] < breaks[:-1]).any():
+            return None
+        # Every other stretch between two edges is blank, and is marked as null.
+        buffers = [b"\x55" * (len(edges) // 8 + 1), edges, codes]
+        words = pa.Array.from_buffers(pa.string(), len(edges) - 1, list(map(pa.py_buffer, buffers)))
+        try:
+            numbers = pc.cast(words, pa.float64()).buffers()[1]
+        except pa.ArrowInvalid:
+            return None
+        parts.append(np.frombuffer(numbers, count=len(edges) - 1)[::2].reshape(-1, width).T.copy())
+        start = end
+    return np.concatenate(parts, axis=1) if parts else None
 
 
 def _check_quotes(source: Source, body: bytes, lines: Ints, separator: str) -> None:

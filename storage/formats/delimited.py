@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
@@ -12,16 +13,17 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from .cells import COMMENTS, Cells, split, unguarded
+from .cells import COMMENTS, FORMULA_ERRORS, Cells, split, unguarded
 from .names import Heading, heading, is_unit
 from .table import Column, Table
-from .text import MAX_COLUMNS, FileFormatError, Source, quoted
+from .text import MAX_COLUMNS, FileFormatError, NoDataError, Source, quoted
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _HEAD_LINES = 500
 _ENOUGH_ROWS = 40
 _HEAD_BYTES = 2**20
 _NUMERIC = re.compile(r"'?[+\-\u2212]?[.,]?\d[\d.,]*([eEdD][+\-\u2212]?\d+)?\s?[^\d\s,;|]{0,4}")
+_TOTAL = re.compile(r"\s*(totals?|sum|mean|average):?\s*", re.IGNORECASE)
 _CONDITION = re.compile(r"temp|pulse|°|deg ?c|\d ?[CK]\b", re.IGNORECASE)
 
 
@@ -35,11 +37,16 @@ class _Layout(NamedTuple):
     row: list[str]
 
 
-def read_delimited(source: Source) -> Table:
-    """Find the table below any title, and name its columns."""
+def read_delimited(
+    source: Source, *, separators: Sequence[str] = _SEPARATORS, titles: list[str] | None = None
+) -> Table:
+    """Find the table below any title, and name its columns; with `titles` it starts at line 1."""
     raw = list(islice(io.BytesIO(source.content[:_HEAD_BYTES]), _HEAD_LINES))
     head = [line.decode(errors="replace").rstrip("\n") for line in raw]
-    layout = _find_layout(source, head)
+    if titles is None:
+        layout = _find_layout(source, head, separators)
+    else:
+        layout = _Layout(separators[0], 0, 0, titles, titles)
     titles, width = layout.titles, len(layout.row)
     if head[layout.first_row].count('"') % 2:  # A quoted cell goes on in the next line.
         width = max(width, len(titles))
@@ -53,16 +60,22 @@ def read_delimited(source: Source) -> Table:
     lines = np.arange(layout.first_row + 1, layout.first_row + 1 + count)
     cells = split(source, body, lines, layout.separator, width)
     if layout.header < layout.first_row:
-        cells = _without_repeated_header(cells, _fields(head[layout.header], layout.separator))
+        cells = _without_repeated_header(cells, fields(head[layout.header], layout.separator))
+    cells = _without_totals(cells)
     if not len(cells.lines):
         raise source.error(layout.first_row + 1, "the table has no rows")
     _warn(source, head[: layout.header], lines[-1])
+    return Table(source, layout.header + 1, columns_of(cells, titles[:width]))
+
+
+def columns_of(cells: Cells, titles: Sequence[str]) -> list[Column]:
+    """Give the cells their titles, leaving out columns that have neither title nor content."""
     columns = []
-    for index, title in enumerate(titles[:width]):
+    for index, title in enumerate(titles):
         if title or cells.columns[index].null_count < len(cells.lines):
             parts = heading(unguarded(title)) if title else Heading(f"column_{index + 1}", None, "")
             columns.append(Column(title or parts.label, parts, partial(_read, cells, index)))
-    return Table(source, layout.header + 1, columns)
+    return columns
 
 
 def _read(cells: Cells, index: int, unit: str | None, written: str) -> NDArray[Any]:
@@ -90,6 +103,17 @@ def _warn(source: Source, title: list[str], last_line: int) -> None:
         )
 
 
+def _without_totals(cells: Cells) -> Cells:
+    """Drop a last row that sums up the others, unless rows above it have the same label."""
+    for column in cells.columns if len(cells.lines) > 1 else ():
+        label = column[-1].as_py() or ""
+        if _TOTAL.fullmatch(label) and column[-2].as_py() != label:
+            note = f"line {cells.lines[-1]}, {quoted(label)}, was left out as a summary"
+            cells.source.warnings.append(note)
+            return Cells(cells.source, [c[:-1] for c in cells.columns], cells.lines[:-1])
+    return cells
+
+
 def _without_repeated_header(cells: Cells, titles: list[str]) -> Cells:
     """Drop the copies of the header that joining files leaves behind."""
     index = next((i for i, title in enumerate(titles[: len(cells.columns)]) if title), 0)
@@ -103,7 +127,8 @@ def _without_repeated_header(cells: Cells, titles: list[str]) -> Cells:
     return Cells(cells.source, columns, cells.lines[keep.to_numpy()])
 
 
-def _fields(line: str, separator: str) -> list[str]:
+def fields(line: str, separator: str) -> list[str]:
+    """Split a line into cells without the blanks around them."""
     if separator == " ":
         # A unit in brackets belongs to the word before it.
         words = " ".join(line.split())
@@ -117,16 +142,24 @@ def _fields(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in row]
 
 
-def _count_numbers(fields: list[str]) -> int:
-    return sum(len(field) < 64 and bool(_NUMERIC.fullmatch(field)) for field in fields)
+def _count_numbers(words: list[str]) -> int:
+    return sum(len(field) < 64 and bool(_NUMERIC.fullmatch(field)) for field in words)
 
 
-def _is_units(fields: list[str]) -> bool:
+def _names_an_axis(cell: str) -> bool:
+    """Tell the title of a swept column, beside which levels or channels may stand as numbers."""
+    parts = re.split(r"[\\/]", cell, maxsplit=1)
+    names = (heading(cell).name, heading(parts[0]).name)
+    return cell.lower().startswith("x-axis") or any(name and name[0] == "v" for name in names)
+
+
+def _is_units(words: list[str]) -> bool:
     units = ("V", "A", "s", "degC")
-    bare = [field.strip("()[]") for field in fields[:MAX_COLUMNS]]
+    bare = [field.strip("()[]-") for field in words[:MAX_COLUMNS]]
     count = sum(any(is_unit(field, unit) for unit in units) for field in bare)
     has_volts = any(is_unit(field, "V") for field in bare)
-    return count >= 2 and (has_volts or 2 * count > sum(map(bool, bare)))
+    filled = sum(map(bool, bare))
+    return (count >= 2 or count == filled == 1 < len(bare)) and (has_volts or 2 * count > filled)
 
 
 def _with_unit(title: str, field: str) -> str:
@@ -134,16 +167,18 @@ def _with_unit(title: str, field: str) -> str:
     return f"{title} ({unit})" if unit and unit != heading(title).unit else title
 
 
-def _find_layout(source: Source, head: list[str]) -> _Layout:
+def _find_layout(source: Source, head: list[str], separators: Sequence[str]) -> _Layout:
     """Choose the separator and header that name the most quantities, then the most numbers."""
-    layouts = [layout for separator in _SEPARATORS for layout in _layouts(head, separator)]
+    layouts = [layout for separator in separators for layout in _layouts(head, separator)]
     if not layouts:
         where = f" in its first {len(head)} lines" if len(head) == _HEAD_LINES else ""
-        raise source.error(None, f"the file has no MDM header and no rows of numbers{where}")
+        raise source.error(None, f"there are no rows of numbers{where}", NoDataError)
 
     def merit(layout: _Layout) -> tuple[int, bool, int]:
         known = {heading(title).name for title in layout.titles[:MAX_COLUMNS]} - {None}
-        return len(known), any(layout.titles), _count_numbers(layout.row)
+        # Blanks within titles, as in "Vgs = 1 V", do not separate them.
+        split_titles = layout.separator == " " and len(layout.titles) > len(layout.row)
+        return 0 if split_titles else len(known), any(layout.titles), _count_numbers(layout.row)
 
     best = max(layouts, key=merit)
     for other in layouts:
@@ -162,13 +197,14 @@ def _layouts(head: list[str], separator: str) -> list[_Layout]:
         text = line.lstrip("#!%/") if line.startswith(COMMENTS) else line
         if separator != " " and separator not in text:
             continue
-        fields = _fields(text, separator)
-        if not any(fields):
+        row = fields(text, separator)
+        if not any(row):
             continue
-        if _count_numbers(fields) < 2 or (text != line and not line.startswith("#N/A")):
-            above.append((index, fields))
+        is_comment = text != line and not line.lower().startswith(FORMULA_ERRORS)
+        if is_comment or _count_numbers(row) < 2 or _names_an_axis(row[0]):
+            above.append((index, row))
         elif above or not layouts:
-            layouts.append(_layout(separator, above, index, fields))
+            layouts.append(_layout(separator, above, index, row))
             above = []
         elif index > layouts[-1].first_row + _ENOUGH_ROWS:
             break
@@ -182,18 +218,17 @@ def _layout(
         return _Layout(separator, first_row, first_row, [""] * len(row), row)
 
     def merit(place: int) -> tuple[int, bool, int]:
-        fields = above[place][1][:MAX_COLUMNS]
-        known = sum(heading(field).name is not None for field in fields)
-        return known, len(fields) == len(row) and not _is_units(fields), place
+        words = above[place][1][:MAX_COLUMNS]
+        known = sum(heading(field).name is not None for field in words)
+        fits = len(words) == len(row) and not _is_units(words)
+        return known + _names_an_axis(words[0]) * (not known), fits, place
 
     place = max(range(len(above)), key=merit)
     header, titles = above[place]
-    for index, fields in above[place + 1 :]:
-        if len(fields) == len(titles) and _is_units(fields):
-            titles = list(map(_with_unit, titles, fields))
-        elif _is_units(fields) or (
-            len(fields) == len(row) and any(map(str.isalnum, "".join(fields)))
-        ):
+    for index, words in above[place + 1 :]:
+        if len(words) == len(titles) and _is_units(words):
+            titles = list(map(_with_unit, titles, words))
+        elif _is_units(words) or (len(words) == len(row) and any(map(str.isalnum, "".join(words)))):
             # Rows of gaps or of text that is not understood are for the table's reader to judge.
-            return _Layout(separator, header, index, titles, fields)
+            return _Layout(separator, header, index, titles, words)
     return _Layout(separator, header, first_row, titles, row)

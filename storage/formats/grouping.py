@@ -43,6 +43,17 @@ def assemble(
     return iv_data(table, drive=names.gate, units=units)
 
 
+def repeats(level: Floats) -> Ints:
+    """Give each run of a sweep a number; a run begins wherever its first two levels come again."""
+    starts = np.zeros(len(level), dtype=bool)
+    if len(level) > 2 and np.isfinite(level[:2]).all():
+        near = abs(level[1] - level[0]) / 4
+        starts[1:-1] = (np.abs(level[1:-1] - level[0]) < near) & (
+            np.abs(level[2:] - level[1]) < near
+        )
+    return np.cumsum(starts)
+
+
 def _flag_overflows(table: dict[str, NDArray[Any]], names: Terminals, warnings: list[str]) -> None:
     for name in [name for name in table if unit_of(name)]:
         overflow = np.isinf(table[name])

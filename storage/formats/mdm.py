@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ...analysis.data import Floats, Ints
-from .cells import in_model_unit, split
+from .cells import in_model_unit, plain_numbers, split
 from .names import Heading, heading, model_unit, quantity
 from .table import Column, Table
 from .text import MAX_COLUMNS, MAX_VALUES, Source, quoted
@@ -20,18 +20,23 @@ _BEGIN = re.compile(rb"^[ \t]*BEGIN_HEADER\b", re.MULTILINE | re.IGNORECASE)
 _END = re.compile(rb"END_HEADER\b", re.IGNORECASE)
 _FILLER = re.compile(rb"(?:\s+|![^\n]*)*+")
 _BLOCK = re.compile(rb"BEGIN_DB\b((?:[^#!]++|![^\n]*+)*+)#([^\n]*)\n", re.IGNORECASE)
-_SWEEPS = ("LIN", "LOG", "LIST", "CON", "SYNC", "LSYNC", "SEG", "AC", "PULSE", "PWL", "SIN", "EXP")
+_SWEEPS = ("LIN", "LOG", "LIST", "CON", "SYNC", "LSYNC", "SEG", "AC", "HB")
+_WAVEFORMS = ("PULSE", "PWL", "SIN", "EXP", "SFFM", "TDR")
 _UNITS = {"V": "V", "I": "A"}
 
 
 class Signal(NamedTuple):
-    """An input or output of the header. `mode` is V, I, F (frequency), T (time), S and so on."""
+    """An input or output of the header. `mode` is V, I, F (frequency), T (time), S and so on.
+
+    `follows` is the master, ratio and offset of a SYNC input.
+    """
 
     mode: str
     nodes: tuple[str, ...]
     sweep: str = ""
     points: float = 1
     level: float | None = None
+    follows: tuple[str, float, float] | None = None
 
 
 @dataclass
@@ -74,8 +79,8 @@ def parse_mdm(source: Source) -> Mdm:
     lines = np.arange(sizes.sum()) + np.repeat(starts - (sizes.cumsum() - sizes), sizes)
     if not len(lines):
         raise source.error(mdm.line, "the file has no rows of data")
-    cells = split(source, b"".join(block.rows for block in blocks), lines, " ", len(names))
-    counts = np.diff(np.searchsorted(cells.lines, starts), append=len(cells.lines))
+    read, lines = _numbers(source, b"".join(block.rows for block in blocks), lines, len(names))
+    counts = np.diff(np.searchsorted(lines, starts), append=len(lines))
     mdm.blocks = np.repeat(np.arange(len(blocks)), counts)
     if not len(mdm.blocks):
         raise source.error(mdm.line, "the file has no rows of data")
@@ -84,11 +89,19 @@ def parse_mdm(source: Source) -> Mdm:
         raise source.error(mdm.line, f"the table exceeds the limit of {MAX_VALUES} values")
     for name in mdm.per_block:
         mdm.columns[name] = np.repeat([block.levels[name] for block in blocks], counts)
-    for index, name in enumerate(names):
-        mdm.columns[name] = cells.numbers(index)
+    mdm.columns.update(zip(names, read, strict=True))
     _join_complex(mdm.columns)
     _add_implied(source, mdm)
     return mdm
+
+
+def _numbers(source: Source, body: bytes, lines: Ints, width: int) -> tuple[list[Floats], Ints]:
+    """Return the columns, and the lines that hold a row."""
+    within_limits = width <= MAX_COLUMNS and width * len(lines) <= MAX_VALUES
+    if within_limits and (plain := plain_numbers(body, width)) is not None:
+        return list(plain), lines
+    cells = split(source, body, lines, " ", width)
+    return [cells.numbers(index) for index in range(width)], cells.lines
 
 
 def read_mdm(source: Source) -> Table:
@@ -112,7 +125,7 @@ def read_mdm(source: Source) -> Table:
         columns += _temperature(source, mdm, size)
     inner = next((column.heading.name for column in columns if column.title == swept), None)
     in_curves = inner and inner != "temperature" and size == len(mdm.blocks)
-    return Table(source, mdm.line, columns, mdm.blocks if in_curves else None)
+    return Table(source, mdm.line, columns, mdm.blocks if in_curves else None, declared=True)
 
 
 def _one_row_per_bias(
@@ -182,14 +195,18 @@ def _parse_header(source: Source, lines: list[str]) -> Mdm:
 
 
 def _input(words: list[str]) -> Signal:
-    at = next((i for i, word in enumerate(words) if i and word in _SWEEPS), None)
+    at = next((i for i, word in enumerate(words) if i and word in _SWEEPS + _WAVEFORMS), None)
     sweep, settings = (words[at], words[at + 1 :]) if at else ("OTHER", [])
     place = {"LIN": 3, "LIST": 1}.get(sweep)
     points: float | None = 1 if sweep in ("CON", "SYNC", "LSYNC") else None
     if place is not None and place < len(settings):
         points = quantity(settings[place], None)
     level = _level(settings[0]) if sweep == "CON" and settings else None
-    return Signal(words[1], tuple(words[2:at][:2]), sweep, points or math.nan, level)
+    follows = None
+    if sweep == "SYNC" and len(settings) > 2:
+        ratio, offset = map(_level, settings[:2])
+        follows = None if ratio is None or offset is None else (settings[2], ratio, offset)
+    return Signal(words[1], tuple(words[2:at][:2]), sweep, points or math.nan, level, follows)
 
 
 class _Block(NamedTuple):
@@ -263,12 +280,18 @@ def _join_complex(columns: dict[str, NDArray[Any]]) -> None:
 
 
 def _add_implied(source: Source, mdm: Mdm) -> None:
-    """Add the constants that only the header gives, and hold the data against its counts."""
+    """Add the levels that only the header gives, and hold the data against its counts."""
     size, present = len(mdm.blocks), {name.casefold() for name in mdm.columns}
     for name, signal in mdm.inputs.items():
         if name.casefold() not in present and signal.level is not None:
             mdm.columns[name] = np.broadcast_to(signal.level, size)
             mdm.per_block.append(name)
+    held = {name.upper(): values for name, values in mdm.columns.items()}
+    for name, signal in mdm.inputs.items():
+        if name.casefold() not in present and signal.follows and signal.follows[0] in held:
+            master, ratio, offset = signal.follows
+            with np.errstate(all="ignore"):
+                mdm.columns[name] = np.round(ratio * held[master] + offset, 15)
     promised = math.prod(signal.points for signal in mdm.inputs.values())
     if mdm.inputs and math.isfinite(promised) and promised != size:
         verdict = "truncated, or the sweep was stopped" if size < promised else "edited"

@@ -49,6 +49,7 @@ _ALIASES = {
         "temperature",
     ),
     **dict.fromkeys(("pulselength", "pulsewidth", "pw", "tpulse"), "pulse_length"),
+    **dict.fromkeys(("vsub", "vsubs", "vsubstrate", "substratev", "subv"), "vb"),
     "separation": "separation",
     "outputresistance": "output_resistance",
 }
@@ -61,6 +62,7 @@ _SPELLINGS = {
     "V": "v|volts?",
     "A": "a|amps?|amperes?",
     "s": "s|secs?|seconds?",
+    "W": "w|watts?",
     "ohm": "ohms?|ω",
 }
 _CELSIUS = ("c", "oc", "celsius")
@@ -135,7 +137,7 @@ def convert(values: Floats, written: str, unit: str) -> Floats | None:
             return np.round((values - 32) / 1.8, 10)
         return values if scale in _CELSIUS else None
     parts = re.fullmatch(f"({'|'.join(_POWERS)})(?:{_SPELLINGS[unit]})", key)
-    if not parts or (unit == "ohm" and written.startswith("M")):
+    if not parts or (unit in ("ohm", "W") and written.startswith("M")):
         return None
     return _scaled(values, _POWERS[parts[1]])
 

@@ -2,21 +2,17 @@
 
 import os
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from ...analysis.data import DRIVES, OK, Terminals, unit_of
-from .delimited import read_delimited
+from ...analysis.data import DRIVES, OK, Terminals, combine, number_rows, terminals, unit_of
+from .conditions import Data, add_steps, apply_conditions, parse_conditions
 from .grouping import assemble
-from .mdm import is_mdm, read_mdm
-from .names import LABELS, model_name, model_unit, quantity
+from .names import LABELS, model_unit
+from .parts import parts_of
 from .table import Column, Table, select, values
-from .text import Source, decode, load, quoted
-
-Data = dict[str, NDArray[Any]]
+from .text import NoDataError, Source, load, quoted
 
 # For each output current: the common terminal, and what the voltages against ground become.
 _REFERENCES = {
@@ -33,8 +29,9 @@ def read_iv(
     columns: Mapping[str, str] | None = None,
     conditions: Mapping[str, float | str] | None = None,
     drive: str | None = None,
+    sheet: str | int | None = None,
 ) -> xr.Dataset:
-    """Read IV data from a CSV or IC-CAP MDM file; the content decides which it is.
+    """Read IV data from a CSV, MDM or EasyEXPERT file or a workbook; the content says which.
 
     Parameters
     ----------
@@ -45,9 +42,12 @@ def read_iv(
         number from 1. A unit may follow, as in ``"I2 (mA)"``.
     conditions
         Values for all points, such as ``{"temperature": 25}``: numbers in SI units and °C, or text
-        with a unit (``"200 ns"``). They fill gaps, and replace a file's single value.
+        with a unit (``"200 ns"``). They fill gaps, and replace a file's single value. A stepped
+        level that the file lacks is given as ``{"vgs": "START:STOP:STEP"}``.
     drive
         ``"vgs"``, ``"ib"`` or ``"vbe"``: the forced level, where the file does not say.
+    sheet
+        The one sheet or EasyEXPERT test to read, by name or by number from 1. By default, all.
 
     Returns
     -------
@@ -61,18 +61,75 @@ def read_iv(
         If the file is damaged or ambiguous.
     """
     source = load(path)
+    parts, read, skipped = parts_of(source, sheet), [], []
+    for part in parts:
+        before = len(source.warnings)
+        try:
+            read.append((part.name, _points(part.table(), columns or {}, conditions or {}, drive)))
+        except NoDataError as error:
+            skipped.append(error)
+            source.warnings[before:] = [f"left out, since it holds no IV data: {error}"]
+        else:
+            label = f"{quoted(part.name)}: " if len(parts) > 1 else ""
+            source.warnings[before:] = [label + text for text in source.warnings[before:]]
+    if not read:
+        raise next((error for error in skipped if "--column" in str(error)), skipped[0])
+    result = read[0][1] if len(read) == 1 else _joined(source, read)
+    result.attrs.update(
+        source.attrs, source=source.path, warnings=list(dict.fromkeys(source.warnings))
+    )
+    return result
+
+
+def interpret(
+    table: Table,
+    columns: Mapping[str, str],
+    conditions: Mapping[str, float | str],
+    drive: str | None,
+) -> tuple[dict[str, Column], Data, Terminals]:
+    """Return a table's columns and their values under the model's names, and its terminals."""
     if drive is not None and drive not in DRIVES:
-        raise source.error(None, f"--drive is {drive!r}; it must be one of {', '.join(DRIVES)}")
-    given = _parse_conditions(source, conditions or {})
-    decode(source)
-    declared = is_mdm(source)
-    table = read_mdm(source) if declared else read_delimited(source)
-    named = select(table, columns or {})
+        raise table.source.error(
+            None, f"--drive is {drive!r}; it must be one of {', '.join(DRIVES)}"
+        )
+    given, steps = parse_conditions(table.source, conditions)
+    named = select(table, columns)
+    for name, levels in steps.items():
+        add_steps(table, named, name, levels)
     names = _terminals(table, named, given, drive)
     data = {name: values(table, name, column) for name, column in named.items()}
-    _check_units(table, named, data, given, declared)
+    _check_units(table, named, data, given)
     _refer_to_common(table, named, data, names)
-    _apply_conditions(table, data, given)
+    apply_conditions(table, data, given)
+    return named, data, names
+
+
+def _joined(source: Source, parts: list[tuple[str, xr.Dataset]]) -> xr.Dataset:
+    """Make a family of each sheet or test, unless each is one curve at a level of its own."""
+    try:
+        data = combine(
+            part.assign(sheet=("point", np.full(part.sizes["point"], name, dtype=object)))
+            for name, part in parts
+        )
+    except ValueError as error:
+        raise source.error(None, f"{error}; choose with --sheet NAME") from None
+    names = terminals(data)
+    for level in names[:2]:
+        held = [np.unique(part[f"{level}_set"].values) for _, part in parts]
+        if all(len(own) == 1 for own in held) and len(np.unique(held)) == len(parts):
+            keys = [name for name in (*names.conditions[:-1], "vbs") if name in data]
+            data["family"].values = number_rows([data[name].values for name in keys])
+    return data
+
+
+def _points(
+    table: Table,
+    columns: Mapping[str, str],
+    conditions: Mapping[str, float | str],
+    drive: str | None,
+) -> xr.Dataset:
+    source, declared = table.source, table.declared
+    named, data, names = interpret(table, columns, conditions, drive)
     _tidy_labels(source, data)
     if table.curves is not None:
         data.setdefault("curve", table.curves)
@@ -89,23 +146,7 @@ def read_iv(
         raise source.error(table.line, str(error)) from None
     if gaps := np.count_nonzero(np.any([np.isnan(data[name]) for name in names], axis=0)):
         source.warnings.append(f"{gaps} of {result.sizes['point']} points lack a reading")
-    result.attrs.update(source=source.path, warnings=source.warnings)
     return result
-
-
-def _parse_conditions(source: Source, conditions: Mapping[str, float | str]) -> dict[str, float]:
-    given = {}
-    for written, text in conditions.items():
-        name = model_name(written) or ""
-        name = {"vg": "vgs", "vd": "vds", "vc": "vce"}.get(name, name)
-        if not (unit := unit_of(name)):
-            known = "temperature, pulse_length or a level such as vgs, vds_q or id_q"
-            raise source.error(None, f"--condition takes {known}, not {quoted(written)}")
-        if (value := quantity(str(text), unit)) is None or not np.isfinite(value):
-            reason = f"--condition {name} needs a number in {unit}, not {quoted(str(text))}"
-            raise source.error(None, reason)
-        given[name] = value
-    return given
 
 
 def _terminals(
@@ -131,8 +172,9 @@ def _terminals(
         fix = " ".join(f"--column {name}=COLUMN" for name in missing)
         if len(missing) == 1 and missing[0] not in _REFERENCES:
             fix += f", or --condition {missing[0]}=VALUE if it was constant"
+            fix += " (START:STOP:STEP if it was stepped)"
         reason = f"found no {' and no '.join(missing)} among {table.titles}; use {fix}"
-        raise table.source.error(table.line, reason)
+        raise table.source.error(table.line, reason, NoDataError)
     found = [names for names in found if is_forced(names)] or found
     if len(found) > 1:
         choices = " or ".join(f"--drive {names.gate}" for names in found)
@@ -145,7 +187,6 @@ def _check_units(
     named: Mapping[str, Column],
     data: Data,
     given: Mapping[str, float],
-    declared: bool,
 ) -> None:
     """Say which units were assumed, and refuse where the assumption is doubtful."""
     bare = [name for name, column in named.items() if model_unit(name) and not column.heading.unit]
@@ -159,7 +200,7 @@ def _check_units(
                 f'--column "temperature={column.title} (K)", the same with (degC), '
                 "or --condition temperature=VALUE",
             )
-    if bare and not declared:
+    if bare and not table.declared:
         assumed = ", ".join(f"{named[name].title} in {model_unit(name)}" for name in bare)
         table.source.warnings.append(f"no unit is given, so bare numbers were read as {assumed}")
 
@@ -188,23 +229,6 @@ def _refer_to_common(table: Table, named: dict[str, Column], data: Data, names: 
             table.source.warnings.append(f"{common} is not 0 V, so {name} is {node} - {common}")
     if offset is not None and not lifted:
         del named[common], data[common]
-
-
-def _apply_conditions(table: Table, data: Data, given: Mapping[str, float]) -> None:
-    size = len(next(iter(data.values())))
-    for name, value in given.items():
-        own = data.get(name, np.full(size, np.nan))
-        stated = np.unique(own[np.isfinite(own)])
-        if len(stated) and np.isnan(own).any():
-            data[name] = np.where(np.isnan(own), value, own)
-            table.source.warnings.append(f"{name} = {value:g} fills only the rows that have none")
-            continue
-        if len(stated) > 1:
-            reason = f"{name} has {len(stated)} values here, which --condition would merge into one"
-            raise table.source.error(table.line, reason)
-        if len(stated) and stated[0] != value:
-            table.source.warnings.append(f"{name} = {value:g} replaces the file's {stated[0]:g}")
-        data[name] = np.full(size, value)
 
 
 def _tidy_labels(source: Source, data: Data) -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...analysis.data import Ints
+from ...analysis.data import Floats, Ints
+from .cells import in_model_unit
 from .names import Heading, heading, is_unit, model_name, model_unit
 from .text import Source, quoted
 
@@ -30,19 +32,36 @@ class Column:
 
 @dataclass
 class Table:
-    """A file's columns, the line that names them, and the curve of each row if the file says."""
+    """A file's columns, the line that names them, and the curve of each row if the file says.
+
+    `declared` says that the format fixes the units and tells set levels from readings.
+    """
 
     source: Source
     line: int
     columns: list[Column]
     curves: Ints | None = None
+    declared: bool = False
     chosen: set[str] = field(default_factory=set)
+    ignored: list[Column] = field(default_factory=list)
 
     @property
     def titles(self) -> str:
         """The columns, for a message."""
         shown = [quoted(column.title) for column in self.columns[:12]]
         return ", ".join(shown) + (", ..." if len(self.columns) > 12 else "")
+
+
+class Part(NamedTuple):
+    """A sheet or a test of a file, which is read only when its table is asked for."""
+
+    name: str
+    table: Callable[[], Table]
+
+
+def constant(title: str, name: str | None, unit: str, levels: Floats) -> Column:
+    """Make a column of levels that a header gives."""
+    return Column(title, Heading(title, name, unit), partial(in_model_unit, levels), forced=True)
 
 
 def select(table: Table, wanted: Mapping[str, str]) -> dict[str, Column]:
@@ -52,13 +71,13 @@ def select(table: Table, wanted: Mapping[str, str]) -> dict[str, Column]:
         name = model_name(written)
         if name is None:
             raise table.source.error(None, f"--column {written}=...: the model has no such name")
-        column, unit = _find(table, title)
+        column, unit = find(table, title)
         if any(column is other for other in named.values()):
             raise table.source.error(table.line, f"--column names {quoted(title)} twice")
         column.heading = column.heading._replace(name=name, unit=unit)
         named[name] = column
     table.chosen = set(named)
-    taken = {id(column) for column in named.values()}
+    taken = {id(column) for column in (*named.values(), *table.ignored)}
     for column in table.columns:
         if id(column) in taken:
             continue
@@ -90,7 +109,7 @@ def values(table: Table, name: str, column: Column) -> NDArray[Any]:
         return column.read(unit, written if unit else "")
 
 
-def _find(table: Table, title: str) -> tuple[Column, str]:
+def find(table: Table, title: str) -> tuple[Column, str]:
     """Find a column by its title, label or number, which a unit may follow."""
     asked = heading(title)
     for text, unit in ((title.strip(), ""), (asked.label, asked.unit)):

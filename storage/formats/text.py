@@ -10,6 +10,7 @@ from pathlib import Path
 MAX_BYTES = 2**30
 MAX_COLUMNS = 4096
 MAX_VALUES = 2**27
+MAX_PARTS = 2048
 
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.
 _MARKS = {
@@ -31,6 +32,10 @@ class FileFormatError(ValueError):
     """A file cannot be read without a guess. The message names the file, the line and the fix."""
 
 
+class NoDataError(FileFormatError):
+    """A table holds something else than was asked for, as one sheet among several may."""
+
+
 @dataclass
 class Source:
     """A file's content, and what the user should know about how it was read."""
@@ -38,11 +43,14 @@ class Source:
     path: str
     content: bytes = b""
     warnings: list[str] = field(default_factory=list)
+    attrs: dict[str, object] = field(default_factory=dict)
 
-    def error(self, line: int | None, reason: str) -> FileFormatError:
+    def error(
+        self, line: int | None, reason: str, kind: type[FileFormatError] = FileFormatError
+    ) -> FileFormatError:
         """Make the error for a line, counted from 1, or for the whole file."""
         place = f"{self.path}, line {line}" if line else self.path
-        return FileFormatError(" ".join(f"{place}: {reason}".splitlines()))
+        return kind(" ".join(f"{place}: {reason}".splitlines()))
 
 
 def quoted(text: str) -> str:

@@ -1,0 +1,187 @@
+"""Oscilloscope captures, and other traces against time."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from ...analysis.data import Floats, unit_of
+from ...analysis.waveform import waveform_data
+from .delimited import fields, read_delimited
+from .easyexpert import is_easyexpert
+from .mdm import is_mdm
+from .names import heading, is_unit, quantity
+from .parts import parts_of
+from .read import interpret
+from .table import Column, Table, find
+from .text import FileFormatError, Source, decode, load, quoted
+from .workbook import is_workbook
+
+_TIME = re.compile(r"(?:time|t|x-axis|seconds?)(?:(?:[ _/]|\sin\s)(\w+))?", re.IGNORECASE)
+_RECORD = re.compile(rb'^[ "]*Record.{1,2}Length[ "]*([,;\t]).*', re.M | re.I)
+_LENGTH = re.compile(rb'^"?(?:Record Length|Points:?)"?[,;\t] *([\d.eE+]+)', re.M | re.I)
+_SENSITIVITY = re.compile(r"(.+?) ?(?:/ ?A|ohms?|Ω)", re.IGNORECASE)
+_HEAD_BYTES = 2**16
+# A parameter analyzer takes longer than this for a point, and has no time before a trigger.
+_SLOWEST_SAMPLE = 1e-3
+
+
+def read_waveform(
+    path: str | os.PathLike[str],
+    *,
+    columns: Mapping[str, str] | None = None,
+    conditions: Mapping[str, float | str] | None = None,
+    drive: str | None = None,
+    sheet: str | int | None = None,
+) -> xr.Dataset:
+    """Read a captured pulse from an oscilloscope's CSV, or from any table with a time column.
+
+    Parameters
+    ----------
+    path
+        The file.
+    columns
+        The channel for each trace, such as ``{"vgs": "CH1", "vds": "CH2", "id": "CH3 (A)"}``, and
+        for ``time`` if its title does not say. A current that was saved in volts takes the
+        sensitivity of its probe or shunt in place of a unit: ``"CH3 (100 mV/A)"``.
+    conditions, drive, sheet
+        As for `read_iv`. A level that was not probed is a condition: ``{"vds": 28}``.
+
+    Returns
+    -------
+    xarray.Dataset
+        A waveform as from `waveform_data`, with ``attrs["source"]`` and ``attrs["warnings"]``.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged or ambiguous.
+    """
+    source, wanted = load(path), dict(columns or {})
+    table = _table(source, sheet)
+    time = _take_time(table, wanted.pop("time", None))
+    stated = _LENGTH.search(source.content, 0, _HEAD_BYTES)
+    if stated and len(time) < (promised := quantity(stated[1].decode(), None) or 0):
+        source.warnings.append(
+            f"the header promises {promised:.0f} samples and the file has {len(time)}: "
+            "it was truncated, or only a part was saved"
+        )
+    wanted = {name: _with_sensitivity(table, title) for name, title in wanted.items()}
+    _, data, names = interpret(table, wanted, conditions or {}, drive)
+    # Rows beyond the screen are saved empty, and clipped samples as infinite.
+    good = np.isfinite([data[name] for name in names]).all(axis=0)
+    if good.sum() < 2:
+        raise source.error(table.line, f"fewer than two samples have all of {', '.join(names)}")
+    if not good.all():
+        source.warnings.append(f"{np.sum(~good)} samples are empty or clipped, and were left out")
+    traces = {name: values[good] for name, values in data.items()}
+    for name, values in traces.items():
+        if name not in names and unit_of(name) and (values == values[0]).all():
+            traces[name] = values[0]
+    attrs = {"source": source.path, "warnings": source.warnings}
+    return waveform_data({**traces, "time": time[good]}, drive=names.gate, attrs=attrs)
+
+
+def is_capture(path: str | os.PathLike[str]) -> bool:
+    """Tell whether a text file begins with a time column that only an oscilloscope would give."""
+    if not Path(path).is_file():
+        return False
+    try:
+        source = load(path)
+        decode(source)
+        source.content = source.content[: source.content.rfind(b"\n", 0, _HEAD_BYTES) + 1]
+        if is_mdm(source) or is_easyexpert(source):
+            return False
+        table = _table(source, None)
+        time = _take_time(replace(table, columns=table.columns[:1]), None)
+    except FileFormatError:
+        return False
+    return bool(time[0] < 0 or np.median(np.diff(time)) < _SLOWEST_SAMPLE)
+
+
+def _table(source: Source, sheet: str | int | None) -> Table:
+    if not is_workbook(source):
+        decode(source)
+        record = _RECORD.search(source.content, 0, _HEAD_BYTES)
+        if record and any(fields(record[0].decode(errors="replace"), record[1].decode())[3:5]):
+            # Blank lines in place of a title keep the numbers of the others.
+            blank = b"\n" * source.content.count(b"\n", 0, record.start())
+            content = blank + source.content[record.start() :]
+            return _beside_settings(replace(source, content=content), record[1].decode())
+        if not is_mdm(source) and not is_easyexpert(source):
+            return read_delimited(source)
+    part, *others = parts_of(source, sheet)
+    if others:
+        raise source.error(None, "the file holds several tables; choose one with --sheet NAME")
+    return part.table()
+
+
+def _beside_settings(source: Source, separator: str) -> Table:
+    """Read Tektronix's older form: per channel, three columns of settings, time and samples."""
+    lines = source.content[:_HEAD_BYTES].decode(errors="replace").lstrip().split("\n")[:20]
+    head = [[" ".join(word.split()) for word in fields(line, separator)] for line in lines]
+    if not head[0]:
+        raise source.error(1, "the first row cannot be split into cells")
+    titles = [f"setting {place + 1}" for place in range(len(head[0]))]
+    starts = [n for n, word in enumerate(head[0][:-4]) if word.lower() == "record length"]
+    for number, start in enumerate(starts, 1):
+        own = {row[start].lower(): row[start + 1] for row in head if len(row) > start + 1}
+        unit = own.get("vertical units", "")
+        titles[start + 3] = f"time {number} (s)"
+        titles[start + 4] = own.get("source", f"CH{number}") + (f" ({unit})" if unit else "")
+    table = read_delimited(source, separators=(separator,), titles=titles)
+    times = [column for column in table.columns if column.title.startswith("time ")]
+    if not times or any(
+        not np.array_equal(other.read("s", ""), times[0].read("s", "")) for other in times[1:]
+    ):
+        raise source.error(1, "the channels do not share one time axis")
+    traces = [c for c in table.columns if not c.title.startswith(("time ", "setting "))]
+    time = replace(times[0], title="time (s)", heading=heading("time (s)"))
+    return replace(table, columns=[time, *traces])
+
+
+def _take_time(table: Table, title: str | None) -> Floats:
+    """Return the time in s, and leave its column out of the choice of traces."""
+    found = [find(table, title)] if title else _time_columns(table)
+    if len(found) != 1:
+        reason = f"found no single time among {table.titles}; use --column time=COLUMN"
+        raise table.source.error(table.line, reason)
+    column, unit = found[0]
+    if unit and not is_unit(unit, "s"):
+        raise table.source.error(table.line, f"{quoted(unit)} is not a unit of time")
+    if not unit:
+        table.source.warnings.append(f"no unit is given, so {column.title} was read in s")
+    time: Floats = column.read("s", unit)
+    wrong = np.flatnonzero(~(np.isfinite(time) & np.append(True, time[1:] > time[:-1])))
+    if len(wrong) or len(time) < 2:
+        place = f"sample {wrong[0] + 1}" if len(wrong) else "the only sample"
+        reason = f"time does not rise at {place}; save one capture, with enough digits"
+        raise table.source.error(table.line, reason)
+    table.ignored.append(column)
+    return time
+
+
+def _time_columns(table: Table) -> list[tuple[Column, str]]:
+    return [
+        (column, column.heading.unit or match[1] or "")
+        for column in table.columns
+        if not column.heading.name and (match := _TIME.fullmatch(column.heading.label))
+    ]
+
+
+def _with_sensitivity(table: Table, title: str) -> str:
+    """Turn the volts of a channel such as ``CH3 (100 mV/A)`` into amperes."""
+    asked = heading(title)
+    if not (match := _SENSITIVITY.fullmatch(asked.unit)):
+        return title
+    column, written = find(table, asked.label)
+    sensitivity, read = quantity(match[1], "V"), column.read
+    if not sensitivity or not np.isfinite(sensitivity) or not is_unit(written or "V", "V"):
+        reason = f"{quoted(title)} needs a column in volts and a sensitivity such as 100 mV/A"
+        raise table.source.error(table.line, reason)
+    column.read = lambda *_: read("V", written) / sensitivity
+    return f"{asked.label} (A)"
