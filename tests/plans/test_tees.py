@@ -121,7 +121,7 @@ def test_from_the_tees_to_the_warning_and_the_stored_run(engine, docs, cli, capl
     assert stored["drain"]["rise"] == pytest.approx(14.2e-6 * np.log(9), rel=0.03)
     assert (tmp_path / "pulse.png").stat().st_size
     assert "1.704" in cli("waveform", "-1", "--data", "store", "--drain-resistance", 120, text=True)
-    assert "name a stored run" in cli("waveform", "pulse.png", fails=True)
+    assert "is not text" in cli("waveform", "pulse.png", fails=True)
     assert plot(result, Figure().subplots()).lines[0].get_xdata()[-1] == 70e-6
 
 
