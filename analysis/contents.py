@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .data import OK, Ints, group_rows, terminals
+from .data import OK, terminals
 from .results import Result, quantity
 
 _MOST_LISTED = 40
@@ -47,21 +47,6 @@ class Contents(Result):
         return rows + ([("", f"and {more} more families")] if more > 0 else [])
 
 
-def curve_rows(data: xr.Dataset) -> list[Ints]:
-    """Return the rows of each curve as measured, or by level where they come in no order."""
-    names = terminals(data)
-    gate, drain = (data[f"{name}_set"].values for name in names[:2])
-    curves = []
-    for rows in group_rows(data["curve"].values):
-        levels = np.unique(gate[rows][np.isfinite(gate[rows])])
-        if 1 < len(levels) <= len(rows) / 3 and np.ptp(drain[rows]) > 0:
-            rows = rows[np.argsort(drain[rows])]
-            curves += [rows[part] for part in group_rows(np.searchsorted(levels, gate[rows]))]
-        else:
-            curves.append(rows)
-    return curves
-
-
 def contents(data: xr.Dataset) -> Contents:
     """Describe IV data."""
     names = terminals(data)
@@ -73,7 +58,7 @@ def contents(data: xr.Dataset) -> Contents:
     current = np.abs(data[names.current].values[status == OK])
     return Contents(
         points=len(status),
-        curves=len(curve_rows(data)),
+        curves=len(pd.unique(data["curve"].values)),
         max_current=float(current.max()) if len(current) else np.nan,
         drive=names.gate,
         flagged={str(k): int(n) for k, n in pd.Series(status[status != OK]).value_counts().items()},

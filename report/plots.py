@@ -22,8 +22,7 @@ from ..analysis import (
     families,
     terminals,
 )
-from ..analysis.contents import curve_rows
-from ..analysis.data import OK, unit_of
+from ..analysis.data import OK, group_rows, unit_of
 from ..analysis.family import split
 from ..analysis.results import quantity
 
@@ -59,11 +58,14 @@ def draw(item: object, ax: Axes) -> None:
 
 def draw_curves(data: xr.Dataset, ax: Axes, label: str, **style: Any) -> None:
     """Draw curves in one style against whichever level is swept, with flagged points crossed."""
-    names, curves = terminals(data), curve_rows(data)
+    names, curves = terminals(data), group_rows(data["curve"].values)
     held = data[f"{names.drain}_set"].values[curves[0]]
     swept = names.gate if len(held) > 1 and np.ptp(held) == 0 else names.drain
     x, y, good = data[swept].values, data[names.current].values, data["status"].values == OK
     for rows in curves:
+        moves = np.diff(x[rows])
+        if np.count_nonzero(moves[1:] * moves[:-1] < 0) > 1:  # More turns than there and back.
+            rows = rows[np.argsort(x[rows])]
         ax.plot(x[rows], np.where(good[rows], y[rows], np.nan), label=label, **style)
         label = ""
     ax.plot(x[~good], y[~good], "x", color="tab:red")
@@ -123,7 +125,7 @@ def _lengths(result: LengthCurves, ax: Axes) -> None:
             curve.pulse_length, curve.ndu, style, markersize=4, label=f"{curve.kind}: {curve.label}"
         )
     ax.axhline(result.noise_floor, color="0.4", linestyle=":", label="noise floor")
-    _time_axis(ax, "Pulse length")
+    time_axis(ax, "Pulse length")
     ax.set(ylabel="NDU", title="NDU against pulse length")
 
 
@@ -144,7 +146,7 @@ def _processes(result: Processes, ax: Axes) -> None:
             color=color,
             fontsize="small",
         )
-    _time_axis(ax, "Pulse length")
+    time_axis(ax, "Pulse length")
     ax.set(ylabel="NDU", title=ax.get_title() or "Slow processes")
     ax.margins(x=0.08)
 
@@ -175,7 +177,7 @@ def _network(network: ThermalNetwork, ax: Axes) -> None:
     ax.plot(time, network.zth(time), color="C0")
     for _, tau in network.stages:
         ax.plot(tau, network.zth(tau), "o", label=f"tau {quantity(float(f'{tau:.3g}'), 's')}")
-    _time_axis(ax, "Time")
+    time_axis(ax, "Time")
     ax.set(ylabel="Zth (K/W)", title="Thermal impedance")
 
 
@@ -190,6 +192,7 @@ def _timing(result: TimeConstants, ax: Axes) -> None:
         ax.set_title("Thermal impedance of the resolved stages")
 
 
-def _time_axis(ax: Axes, label: str) -> None:
+def time_axis(ax: Axes, label: str) -> None:
+    """Make the x axis logarithmic, in seconds with SI prefixes."""
     ax.set(xscale="log", xlabel=label)
     ax.xaxis.set_major_formatter(EngFormatter("s"))

@@ -6,7 +6,7 @@ from matplotlib.ticker import EngFormatter
 from ..analysis import PulseShape, TeeResponse, terminals
 from ..analysis.data import unit_of
 from ..analysis.results import quantity
-from .plots import _time_axis, draw
+from .plots import draw, time_axis
 
 
 @draw.register
@@ -44,5 +44,5 @@ def _tees(result: TeeResponse, ax: Axes) -> None:
     label = f"shortest usable, {quantity(float(f'{shortest:.3g}'), 's')}"
     ax.axvline(shortest, color="C2", label=label + ("" if result.confirmed else " (not confirmed)"))
     ax.axhline(0, color="black", linewidth=0.5)
-    _time_axis(ax, "Pulse length")
+    time_axis(ax, "Pulse length")
     ax.set(xlim=(shortest / 11, shortest * 11), ylabel="NDU", title="Bias tees")
