@@ -133,7 +133,7 @@ def is_capture(args: Namespace, name: str) -> bool:
     from ..storage.formats import scope
 
     if is_run(name):
-        return Store(args.data).find(name).plan_name == "capture_pulse"
+        return Store(args.data).find(name).plan_name in ("capture_pulse", "import_capture")
     if args.kind or "time" in dict(args.column):
         return bool(args.kind != "iv")
     return scope.is_capture(split_input(name)[0])
