@@ -1,6 +1,7 @@
 """Numerics on IV data, and the callbacks that feed them from documents."""
 
 from .activation import Activation, activation_energy
+from .comparison import Comparison, compare
 from .correction import Correction, Verification, correct, verify
 from .data import combine, families, iv_data, terminals
 from .difference import Difference, NoiseFloor, ndu, noise_floor
@@ -22,6 +23,7 @@ from .waveform import waveform_data
 
 __all__ = [
     "Activation",
+    "Comparison",
     "Correction",
     "Difference",
     "IVRecorder",
@@ -41,6 +43,7 @@ __all__ = [
     "Verification",
     "activation_energy",
     "combine",
+    "compare",
     "correct",
     "dynamic_on_resistance",
     "families",

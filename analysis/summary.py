@@ -1,5 +1,6 @@
 """Everything that a set of IV data can tell, in one result."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -12,7 +13,8 @@ from .difference import NoiseFloor
 from .family import ambients, shortest
 from .isolation import Processes
 from .resistance import ThermalResistance
-from .results import InsufficientDataError, Result, plain
+from .results import InsufficientDataError, Result, plain, require_positive
+from .structure import MOST_PROCESSES
 from .study import Study
 from .threshold import LengthCurves, length_curves
 from .timing import TimeConstants
@@ -56,9 +58,35 @@ class Summary(Result):
         return {**result, "missing": dict(self.missing), "warnings": list(self.warnings)}
 
 
-def summarize(data: xr.Dataset) -> Summary:
-    """Run every thermal analysis that the data supports, with its default settings."""
-    study, missing = Study(data), []
+def summarize(
+    data: xr.Dataset,
+    *,
+    method: str = "auto",
+    stages: int | None = None,
+    chuck_sigma: float | None = None,
+    chuck_gain_sigma: float | None = None,
+    noise_floor: float | None = None,
+    rth: float | None = None,
+) -> Summary:
+    """Run every thermal analysis that the data supports.
+
+    Parameters
+    ----------
+    data
+        IV data of one device.
+    method, chuck_sigma, chuck_gain_sigma
+        As in `thermal_resistance`. Cth and the correction use the Rth of this method.
+    stages
+        As in `time_constants`.
+    noise_floor
+        As in `processes`.
+    rth
+        Rth in K/W from elsewhere, for Cth, the stages and the correction. The data's own Rth is
+        still reported.
+    """
+    errors = {"chuck_sigma": chuck_sigma, "chuck_gain_sigma": chuck_gain_sigma}
+    check_settings(method=method, stages=stages, noise_floor=noise_floor, rth=rth, **errors)
+    study, missing = Study(data, stages=stages, **errors), []
 
     def attempt(name: str | None, analysis: Callable[[], _T]) -> _T | None:
         try:
@@ -67,13 +95,18 @@ def summarize(data: xr.Dataset) -> Summary:
             missing.extend([(name, str(error))] if name else [])
             return None
 
-    rth = attempt("Rth", lambda: resistance.from_study(study))
-    tau = attempt("tau", lambda: timing.from_study(study))
-    found = attempt(None, lambda: isolation.from_study(study))
-    checked = attempt("correction", lambda: _verify(study, data, rth)) if rth else None
-    notes = [text for part in (rth, tau, found, checked) if part for text in part.warnings]
+    own = attempt("Rth", lambda: resistance.from_study(study, method))
+    used = rth or own
+    tau = attempt("tau", lambda: timing.from_study(study, rth=rth if method == "auto" else used))
+    found = attempt(None, lambda: isolation.from_study(study, noise_floor))
+    checked = attempt("correction", lambda: _verify(study, data, used)) if used else None
+    notes = [text for part in (own, tau, found, checked) if part for text in part.warnings]
+    if rth and (tau or checked):
+        notes.append(f"Cth and the correction take Rth as exactly the given {rth:g} K/W")
+    elif tau and tau.cth and not own and method != "auto":
+        notes.append(f"the {method} method gives no Rth, so Cth rests on the pooled one")
     return Summary(
-        resistance=rth,
+        resistance=own,
         timing=tau,
         processes=found,
         curves=attempt(None, lambda: length_curves(study)),
@@ -84,7 +117,27 @@ def summarize(data: xr.Dataset) -> Summary:
     )
 
 
-def _verify(study: Study, data: xr.Dataset, rth: ThermalResistance) -> Verification:
+def check_settings(
+    *,
+    method: str = "auto",
+    stages: int | None = None,
+    chuck_sigma: float | None = None,
+    chuck_gain_sigma: float | None = None,
+    noise_floor: float | None = None,
+    rth: float | None = None,
+) -> None:
+    """Refuse settings of `summarize` that no data could make right."""
+    if method not in resistance.METHODS:
+        raise ValueError(f"method is {method!r}; it must be one of {', '.join(resistance.METHODS)}")
+    if stages is not None and not 1 <= stages <= MOST_PROCESSES:
+        raise ValueError(f"stages is {stages}; it must be 1 to {MOST_PROCESSES}")
+    for name, sigma in ("chuck_sigma", chuck_sigma), ("chuck_gain_sigma", chuck_gain_sigma):
+        if sigma is not None and not 0 <= sigma < math.inf:
+            raise ValueError(f"{name} is {sigma:g}; it must be zero or more")
+    require_positive(noise_floor=noise_floor, rth=rth)
+
+
+def _verify(study: Study, data: xr.Dataset, rth: float | ThermalResistance) -> Verification:
     """Check the correction on the last dissipating short-pulse family that has a static twin."""
     static = [family for family in study.placed if family.static]
     pulsed = shortest(study.placed)
