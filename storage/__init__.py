@@ -2,6 +2,17 @@
 
 from .formats import read_iv, read_waveform, write_iv
 from .journal import RunInfo
+from .lots import Lot, analyse_lot
+from .results import SavedResult
 from .store import Store
 
-__all__ = ["RunInfo", "Store", "read_iv", "read_waveform", "write_iv"]
+__all__ = [
+    "Lot",
+    "RunInfo",
+    "SavedResult",
+    "Store",
+    "analyse_lot",
+    "read_iv",
+    "read_waveform",
+    "write_iv",
+]

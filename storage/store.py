@@ -7,6 +7,7 @@ import re
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from datetime import date
 from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -16,12 +17,15 @@ from filelock import FileLock
 from .background import CatalogWriter
 from .journal import Document, RunInfo, journal_folder, journal_path, list_runs, read_journal
 from .recorder import Recorder, cannot_write
+from .results import SavedResult, find_result, list_results, provenance, save
+from .search import mixed_devices, search
 
 if TYPE_CHECKING:
     import xarray as xr
     from databroker import Broker
     from tiled.client.container import Container
 
+    from ..analysis.results import Result
     from .catalog import Catalog
 
 logger = logging.getLogger(__name__)
@@ -131,6 +135,63 @@ class Store:
         """List the runs, oldest first. A store that does not exist has none."""
         return list_runs(self.path)
 
+    def search(
+        self,
+        *,
+        device: str | None = None,
+        plan: str | None = None,
+        temperature: float | tuple[float, float] | None = None,
+        since: date | str | None = None,
+        until: date | str | None = None,
+        campaign: str | None = None,
+        status: str | None = None,
+    ) -> list[RunInfo]:
+        """List the runs that meet every criterion given, oldest first.
+
+        Parameters
+        ----------
+        device, plan
+            A name, or a pattern such as ``"W3-*"``. The plan may be that of the run's campaign.
+        temperature
+            In °C, or a range. A run matches if it measured within 0.5 K of it at any time.
+        since, until
+            Limits of the start time, as dates, datetimes or ISO text. A date counts whole.
+        campaign, status
+            The first characters of a campaign's id, and a `RunInfo.status`.
+        """
+        return search(
+            self.path,
+            device=device,
+            plan=plan,
+            temperature=temperature,
+            since=since,
+            until=until,
+            campaign=campaign,
+            status=status,
+        )
+
+    def save_result(
+        self,
+        result: "Result",
+        sources: Iterable[Key | Path],
+        *,
+        settings: Mapping[str, Any] | None = None,
+    ) -> SavedResult:
+        """Keep a result, with the runs or files (as `Path`) and the settings that gave it."""
+        given = [sources] if isinstance(sources, str) else list(sources)
+        runs = self._find_all([key for key in given if not isinstance(key, Path)])
+        files = [key.resolve(strict=True) for key in given if isinstance(key, Path)]
+        origin = provenance(type(result).__name__, [*runs, *files], settings or {})
+        return save(self.path, result.as_dict(), repr(result), origin)
+
+    def results(self) -> list[SavedResult]:
+        """List the saved results, oldest first."""
+        return list_results(self.path)
+
+    def result(self, prefix: str) -> SavedResult:
+        """Return the saved result whose id starts like this."""
+        return find_result(self.path, prefix)
+
     def find(self, key: Key) -> RunInfo:
         """Return the run with a uid prefix or a scan id; -1 is the latest run, -2 the one before.
 
@@ -164,8 +225,13 @@ class Store:
         if not keys:
             raise ValueError("name at least one run to load")
         recorder = IVRecorder()
-        self.replay(keys, recorder)
-        return recorder.data
+        runs = self._find_all(keys)
+        self.replay(runs, recorder)
+        data = recorder.data
+        if mixed := mixed_devices(runs):
+            logger.warning("%s", mixed)
+            data.attrs["warnings"] = [*data.attrs.get("warnings", ()), mixed]
+        return data
 
     def import_file(
         self, path: str | os.PathLike[str], *, device: str | None = None, **options: Any
