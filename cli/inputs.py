@@ -6,21 +6,25 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .selection import is_run, is_stored, runs_of
+
 if TYPE_CHECKING:
     import xarray as xr
 
-    from ..analysis import TimeConstants
+    from ..analysis import IVRecorder, TimeConstants
     from ..storage.journal import RunInfo
 
 
-def add_inputs(parser: ArgumentParser, count: int | str = "+") -> None:
+CAPTURES = ("capture_pulse", "import_capture")
+_INPUT = (
+    "a run's uid prefix or scan id, a campaign's id, a selection such as device=A7,plan=static_iv, "
+    "or a file; FILE@temperature=85 states its conditions"
+)
+
+
+def add_inputs(parser: ArgumentParser, count: int | str = "+", meaning: str = _INPUT) -> None:
     """Add the positional inputs, and the options that say how to read files."""
-    parser.add_argument(
-        "inputs",
-        nargs=count,
-        metavar="INPUT",
-        help="a run's uid prefix or scan id, or a file; FILE@temperature=85 states its conditions",
-    )
+    parser.add_argument("inputs", nargs=count, metavar="INPUT", help=meaning)
     files = parser.add_argument_group("reading files")
     files.add_argument(
         "--column",
@@ -59,8 +63,12 @@ def split_input(name: str) -> tuple[str, dict[str, str]]:
 def load(args: Namespace, inputs: Sequence[str] | None = None) -> "xr.Dataset":
     """Return the IV data of the command's inputs, or of some of them."""
     from ..analysis import combine
+    from ..storage.search import mixed_devices
 
-    return combine(_load_one(args, name) for name in (args.inputs if inputs is None else inputs))
+    names = args.inputs if inputs is None else inputs
+    data = combine(_load_one(args, name) for name in names)
+    mixed = mixed_devices(run for name in names if is_stored(name) for run in runs_of(args, name))
+    return _warned(data, [mixed] if mixed else [])
 
 
 def time_constants_of(args: Namespace, method: str = "auto") -> tuple["TimeConstants", list[str]]:
@@ -86,11 +94,6 @@ def notes(*datasets: "xr.Dataset") -> list[str]:
     return [note for data in datasets for note in data.attrs.get("warnings", ())]
 
 
-def is_run(name: str) -> bool:
-    """Whether an input names a stored run. A file of that name takes precedence."""
-    return not Path(name).is_file() and re.fullmatch(r"[0-9a-f-]+", name) is not None
-
-
 def output_path(args: Namespace, *further: str | None) -> Path:
     """Return the output file, unless writing it would destroy an input."""
     path = Path(args.output)
@@ -102,17 +105,26 @@ def output_path(args: Namespace, *further: str | None) -> Path:
 
 
 def _load_one(args: Namespace, name: str) -> "xr.Dataset":
-    from ..storage import Store, read_iv
+    from ..storage import read_iv
 
-    if not is_run(name):
+    if not is_stored(name):
         if is_capture(args, name):
             raise ValueError(
                 f"{name} is a captured pulse, for show, waveform or tau; if not, use --kind iv"
             )
         return read_iv(**reading_options(args, name))
-    store = Store(args.data)
-    run = store.find(name)
-    return with_status(store.load(run), run)
+    runs = runs_of(args, name)
+    return _warned(recorded(args, runs).data, doubts_about(runs))
+
+
+def recorded(args: Namespace, runs: Sequence["RunInfo"]) -> "IVRecorder":
+    """Return a recorder that has seen these runs."""
+    from ..analysis import IVRecorder
+    from ..storage import Store
+
+    recorder = IVRecorder()
+    Store(args.data).replay(runs, recorder)
+    return recorder
 
 
 def reading_options(args: Namespace, name: str) -> dict[str, Any]:
@@ -129,11 +141,10 @@ def reading_options(args: Namespace, name: str) -> dict[str, Any]:
 
 def is_capture(args: Namespace, name: str) -> bool:
     """Whether an input is a trace against time, not IV points."""
-    from ..storage import Store
     from ..storage.formats import scope
 
-    if is_run(name):
-        return Store(args.data).find(name).plan_name in ("capture_pulse", "import_capture")
+    if is_stored(name):
+        return all(run.plan_name in CAPTURES for run in runs_of(args, name))
     if args.kind or "time" in dict(args.column):
         return bool(args.kind != "iv")
     return scope.is_capture(split_input(name)[0])
@@ -141,24 +152,36 @@ def is_capture(args: Namespace, name: str) -> bool:
 
 def load_capture(args: Namespace, name: str) -> "xr.Dataset":
     """Return the waveform of a file, or the last one of a run."""
-    from ..analysis import InsufficientDataError, IVRecorder
-    from ..storage import Store, read_waveform
+    from ..analysis import InsufficientDataError
+    from ..storage import read_waveform
 
-    if not is_run(name):
+    if not is_stored(name):
         return read_waveform(**reading_options(args, name))
-    store, recorder = Store(args.data), IVRecorder()
-    run = store.find(name)
-    store.replay(run, recorder)
-    if not (waveforms := recorder.waveforms):
+    run, *others = runs_of(args, name)
+    if others:
+        raise ValueError(f"{name} stands for {len(others) + 1} runs; name one capture")
+    if not (waveforms := recorded(args, [run]).waveforms):
         raise InsufficientDataError(f"run {run.uid[:8]} ended before it captured a pulse")
     return with_status(waveforms[-1], run)
 
 
 def with_status(data: "xr.Dataset", run: "RunInfo") -> "xr.Dataset":
     """Note in the data that its run did not succeed, if so."""
-    if run.status == "success":
+    return _warned(data, doubts_about([run]))
+
+
+def doubts_about(runs: Sequence["RunInfo"]) -> list[str]:
+    """Warn of runs that did not succeed, and of runs of different devices."""
+    from ..storage.search import mixed_devices
+
+    odd = [f"run {r.uid[:8]} has the status {r.status}" for r in runs if r.status != "success"]
+    return [*odd, *filter(None, [mixed_devices(runs)])]
+
+
+def _warned(data: "xr.Dataset", warnings: list[str]) -> "xr.Dataset":
+    if not warnings:
         return data
-    return data.assign_attrs(warnings=[f"run {run.uid[:8]} has the status {run.status}"])
+    return data.assign_attrs(warnings=list(dict.fromkeys([*notes(data), *warnings])))
 
 
 def _assignment(text: str) -> tuple[str, str]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from .command import Answer, Command, table
+from .derived import derived
 from .inputs import add_inputs, load, notes
 
 
@@ -56,5 +57,7 @@ def _traps(args: Namespace) -> Answer:
 
 
 COMMANDS = (
-    Command("traps", "extract lag, dynamic on-resistance and trap energies", _arguments, _traps),
+    derived(
+        Command("traps", "extract lag, dynamic on-resistance and trap energies", _arguments, _traps)
+    ),
 )

@@ -3,14 +3,16 @@
 from argparse import ArgumentParser, Namespace
 
 from .command import Answer, Command, answer, table
-from .inputs import add_inputs, is_capture, is_run, load, load_capture, notes
+from .derived import derived
+from .inputs import add_inputs, is_capture, load, load_capture, notes
+from .selection import is_stored
 
 
 def _show(args: Namespace) -> Answer:
     from ..analysis.contents import contents
 
     name = args.inputs[0]
-    if len(args.inputs) == 1 and not is_run(name) and is_capture(args, name):
+    if len(args.inputs) == 1 and not is_stored(name) and is_capture(args, name):
         return _show_capture(args, name)
     data = load(args)
     return answer(contents(data), *notes(data))
@@ -82,5 +84,7 @@ def _ndu(args: Namespace) -> Answer:
 
 COMMANDS = (
     Command("show", "say what files or runs hold", add_inputs, _show),
-    Command("ndu", "compare two sets of curves by NDU", _ndu_arguments, _ndu),
+    derived(
+        Command("ndu", "compare two sets of curves by NDU", _ndu_arguments, _ndu), one_device=False
+    ),
 )

@@ -3,7 +3,9 @@
 from argparse import ArgumentParser, Namespace
 
 from .command import Answer, Command, answer
-from .inputs import add_inputs, is_run, load_capture, notes, with_status
+from .derived import derived
+from .inputs import add_inputs, load_capture, notes, with_status
+from .selection import is_run
 
 
 def _arguments(parser: ArgumentParser) -> None:
@@ -51,4 +53,6 @@ def _waveform(args: Namespace) -> Answer:
     return Answer(text, fields)
 
 
-COMMANDS = (Command("waveform", "measure captured pulses and bias tees", _arguments, _waveform),)
+COMMANDS = (
+    derived(Command("waveform", "measure captured pulses and bias tees", _arguments, _waveform)),
+)

@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from .command import Answer, Command, table
+from .derived import derived
 from .inputs import add_inputs, output_path, time_constants_of
 
 if TYPE_CHECKING:
@@ -144,4 +145,6 @@ def _waveform(network: "ThermalNetwork", args: Namespace) -> Answer:
     return Answer(text, fields)
 
 
-COMMANDS = (Command("zth", "give thermal impedance and channel temperature", _arguments, _zth),)
+COMMANDS = (
+    derived(Command("zth", "give thermal impedance and channel temperature", _arguments, _zth)),
+)
