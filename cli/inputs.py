@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .selection import is_run, is_stored, runs_of
+from .selection import is_run, is_stored, one_run, runs_of
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -157,9 +157,7 @@ def load_capture(args: Namespace, name: str) -> "xr.Dataset":
 
     if not is_stored(name):
         return read_waveform(**reading_options(args, name))
-    run, *others = runs_of(args, name)
-    if others:
-        raise ValueError(f"{name} stands for {len(others) + 1} runs; name one capture")
+    run = one_run(args, name)
     if not (waveforms := recorded(args, [run]).waveforms):
         raise InsufficientDataError(f"run {run.uid[:8]} ended before it captured a pulse")
     return with_status(waveforms[-1], run)

@@ -53,6 +53,14 @@ def runs_of(args: Namespace, name: str) -> list["RunInfo"]:
     return known[name]
 
 
+def one_run(args: Namespace, name: str) -> "RunInfo":
+    """Return the run of an input that must stand for a single one."""
+    run, *others = runs_of(args, name)
+    if others:
+        raise ValueError(f"{name} stands for {len(others) + 1} runs; name one of them")
+    return run
+
+
 def _identified(args: Namespace, name: str) -> list["RunInfo"]:
     from ..storage import Store
 

@@ -4,8 +4,8 @@ from argparse import ArgumentParser, Namespace
 
 from .command import Answer, Command, answer
 from .derived import derived
-from .inputs import add_inputs, load_capture, notes, with_status
-from .selection import is_run
+from .inputs import add_inputs, load_capture, notes, recorded, with_status
+from .selection import is_stored, one_run
 
 
 def _arguments(parser: ArgumentParser) -> None:
@@ -19,14 +19,12 @@ def _arguments(parser: ArgumentParser) -> None:
 
 
 def _waveform(args: Namespace) -> Answer:
-    from ..analysis import InsufficientDataError, IVRecorder, pulse_shape, tee_response
-    from ..storage import Store
+    from ..analysis import InsufficientDataError, pulse_shape, tee_response
 
     (name,) = args.inputs
-    if is_run(name):
-        store, recorder = Store(args.data), IVRecorder()
-        run = store.find(name)
-        store.replay(run, recorder)
+    if is_stored(name):
+        run = one_run(args, name)
+        recorder = recorded(args, [run])
         if not (waveforms := recorder.waveforms):
             raise InsufficientDataError(f"run {run.uid[:8]} holds no capture; use capture_pulse")
         waveform, plan = with_status(waveforms[-1], run), run.plan_name

@@ -29,7 +29,7 @@ def test_capture(engine, bench, store, cli):
     engine(capture_pulse(bench.analyzer, bench.scope, (7, 10), **options), live)
     answer = cli("replay", -1, "--rth", 75.7)
     assert (answer["tau"], answer["cth"]) == (live.result.tau, live.result.cth)
-    assert answer["by_run"][0]["shape"]["drain"]
+    assert answer["by_run"][0]["shape"]["drain"] == cli("waveform", "plan=capture*")["drain"]
 
 
 def test_traps(engine, store, cli):
