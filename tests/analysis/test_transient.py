@@ -150,7 +150,9 @@ def test_the_command_gives_the_live_result(engine, cli):
     with Store("pulsebench-data", background=False) as store:
         for _ in range(2):
             engine(capture(bench, averages=256), [store, live])
-    assert cli("tau", 1, "--rth", 75.7) == seen[0].as_dict()
+    answer = cli("tau", 1, "--rth", 75.7)
+    assert answer.pop("provenance")["settings"]["rth"] == 75.7
+    assert answer == seen[0].as_dict()
     assert cli("zth", 2, "--rth", 75.7)["stages"] == [{"rth": 75.7, "tau": seen[1].tau}]
     assert seen[0].tau == pytest.approx(0.697e-3, rel=0.1)
     assert "one captured pulse" in cli("tau", 1, 2, fails=True)
