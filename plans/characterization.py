@@ -11,6 +11,7 @@ from bluesky.utils import MsgGenerator, plan
 from ophyd.utils import LimitError
 
 from ..analysis import InsufficientDataError, Summary, summarize
+from ..analysis.family import split
 from ..analysis.study import Study
 from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
 from ..devices.settings import Family
@@ -19,6 +20,7 @@ from .families import numbers
 from .lengths import LengthSearch
 from .metadata import Metadata, campaign_wrapper
 from .recipe import Recipe
+from .resuming import Recalled, note
 from .runs import Run
 from .stubs import move_chuck
 
@@ -27,6 +29,7 @@ _log = logging.getLogger(__name__)
 _REPEATS = 4
 _LEAST_STEP = 25.0  # K; a smaller one saves little time and makes a poor base for a correction
 _MOST_MOVES = 4
+_LEVELS = ("first_gate", "first_drain", "second_gate", "second_drain")
 
 
 @plan
@@ -130,7 +133,13 @@ def _families(
             curves = yield from recipe.measure(run, family)
         return curves
 
-    return recipe.run(plan_name, {"gate": recipe.gate, "drain": recipe.drain, **arguments}, body)
+    def recall(earlier: Recalled) -> Any:
+        data = earlier.data
+        assert data is not None
+        return split(data.isel(point=data["family"].values == data["family"].values[-1]))[0]
+
+    arguments = {"gate": recipe.gate, "drain": recipe.drain, **arguments}
+    return recipe.run(plan_name, arguments, body, recall=recall)
 
 
 def _first_ambient(recipe: Recipe, search: LengthSearch, hottest: float) -> MsgGenerator[Point]:
@@ -143,11 +152,17 @@ def _first_ambient(recipe: Recipe, search: LengthSearch, hottest: float) -> MsgG
         points = yield from equal_power(recipe, static, None, hottest)
         for point in points:
             yield from recipe.measure(run, recipe.pulsed(point))
+        # The data has the measured levels; the later runs need the commanded ones.
+        yield from note("chosen_points", **dict(zip(_LEVELS, sum(points, ()), strict=True)))
         return points
 
-    points = yield from recipe.run(
-        "equal_power", {"gate": recipe.gate, "drain": recipe.drain}, pair
-    )
+    def recall(earlier: Recalled) -> tuple[Point, Point]:
+        levels = [earlier.notes[name] for name in _LEVELS]
+        return (levels[0], levels[1]), (levels[2], levels[3])
+
+    grid = {"gate": recipe.gate, "drain": recipe.drain}
+    points = yield from recipe.run("equal_power", grid, pair, recall=recall)
+    assert points is not None
     data = recipe.data
     # The shortest pulses show the whole of every trap, so without a difference there one series
     # will do, and the zero-power point gives it the largest signal.

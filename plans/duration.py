@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from bluesky import Msg
 from bluesky.utils import MsgGenerator, ensure_generator
 
 from ..devices import PulsedIVAnalyzer, ThermalChuck
@@ -19,21 +20,35 @@ def estimate_duration(plan: MsgGenerator[Any]) -> float:
     plan
         Any plan, such as ``characterize(analyzer, chuck, gate, drain)``.
     """
-    total, held = 0.0, None
-    positions: dict[ThermalChuck, float] = {}
-    for msg in ensure_generator(plan):
-        value = msg.args[0] if msg.args else None
+    return sum(map(Stopwatch().add, ensure_generator(plan)), 0.0)
+
+
+class Stopwatch:
+    """Times messages in turn. Chucks start at ``temperature``, or else where they are read."""
+
+    def __init__(self, temperature: float | None = None) -> None:
+        self._temperature = temperature
+        self._held: tuple[float, float] | None = None
+        self._positions: dict[ThermalChuck, float] = {}
+
+    def position(self, chuck: ThermalChuck) -> float:
+        """Return where the messages so far have left a chuck, in °C."""
+        known = self._positions.get(chuck, self._temperature)
+        return float(chuck.temperature.get()) if known is None else known
+
+    def add(self, msg: Msg) -> float:
+        """Return the seconds that the next message takes."""
+        value: Any = msg.args[0] if msg.args else None
+        seconds = 0.0
         if msg.command == "sleep":
-            total += value or 0.0
+            seconds = value or 0.0
         elif msg.command == "set" and isinstance(chuck := msg.obj, ThermalChuck):
-            start = positions[chuck] if chuck in positions else chuck.temperature.get()
-            if positions.get(chuck) != msg.args[0]:
-                total += chuck.duration(start, msg.args[0])
-            positions[chuck] = msg.args[0]
+            if self._positions.get(chuck) != value:
+                seconds = chuck.duration(self.position(chuck), value)
+            self._positions[chuck] = value
         elif msg.command == "set" and isinstance(msg.obj, PulsedIVAnalyzer):
-            seconds, held = _step(msg.obj, value, held)
-            total += seconds
-    return total
+            seconds, self._held = _step(msg.obj, value, self._held)
+        return seconds
 
 
 def _step(

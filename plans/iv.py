@@ -11,6 +11,7 @@ from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
 from ..devices.settings import Family
 from .families import numbers, pulsed_family, static_family, usable_lengths
 from .metadata import Metadata
+from .resuming import Recalled
 from .runs import families_run
 
 _SHARED = ("analyzer", "gate", "drain", "averages", "current_limit", "power_limit")
@@ -274,7 +275,7 @@ def _measure(
     plan_name: str, arguments: dict[str, Any], families: Sequence[Family]
 ) -> MsgGenerator[xr.Dataset | None]:
     md = arguments.pop("md")
-    return families_run(
+    run = families_run(
         arguments["analyzer"],
         families,
         plan_name,
@@ -283,3 +284,7 @@ def _measure(
         temperature=arguments["temperature"],
         md=md,
     )
+    try:
+        return (yield from run)
+    except Recalled as earlier:
+        return earlier.data

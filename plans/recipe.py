@@ -15,6 +15,7 @@ from ..devices import PulsedIVAnalyzer, ThermalChuck
 from ..devices.settings import Bias, Family
 from .families import pair, pulsed_family, static_family
 from .metadata import chuck_metadata
+from .resuming import Recalled
 from .runs import Run, bench_run, measure_family
 from .stubs import hold_quiescent
 
@@ -99,9 +100,15 @@ class Recipe:
         arguments: Mapping[str, Any],
         body: Callable[[Run], MsgGenerator[T]],
         families: Sequence[Family] = (),
-    ) -> MsgGenerator[T]:
-        """Run ``body`` in a run of its own, with the plan's ``md`` if the arguments hold one."""
-        return bench_run(
+        *,
+        recall: Callable[[Recalled], T] | None = None,
+    ) -> MsgGenerator[T | None]:
+        """Run ``body`` in a run of its own, with the plan's ``md`` if the arguments hold one.
+
+        If a continued campaign already has the run, its data is kept as if measured now, and
+        ``recall`` gives what ``body`` returned.
+        """
+        run = bench_run(
             self.analyzer,
             body,
             plan_name=plan_name,
@@ -111,6 +118,12 @@ class Recipe:
             temperature=self.temperature,
             md=arguments.get("md"),
         )
+        try:
+            return (yield from run)
+        except Recalled as earlier:
+            if earlier.data is not None:
+                self.measured.append(earlier.data)
+            return recall(earlier) if recall else None
 
     def _pick(self, *names: str) -> dict[str, Any]:
         return {name: getattr(self, name) for name in (*names, "current_limit", "power_limit")}

@@ -112,7 +112,11 @@ def measure_bias_tees(
     usable, analyzer.shortest_usable_pulse = analyzer.shortest_usable_pulse, None
     try:
         result = yield from recipe.run(
-            "measure_bias_tees", arguments, lambda run: search.run(run, first), [probe.family]
+            "measure_bias_tees",
+            arguments,
+            lambda run: search.run(run, first),
+            [probe.family],
+            recall=lambda earlier: tee_response(earlier.waveforms[-1], earlier.data),
         )
         if result is not None:
             usable = result.shortest_usable_pulse

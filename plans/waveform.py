@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, Self
@@ -18,6 +19,7 @@ from ..devices.scope import Acquisition
 from ..devices.settings import NAMES, Curve, Family
 from .families import pair, pulsed_family
 from .metadata import Metadata
+from .resuming import Recalled
 from .runs import Run, approach, bench_run, fly, record
 from .stubs import finish, hold_quiescent
 
@@ -103,7 +105,7 @@ def capture_pulse(
     def body(run: Run) -> MsgGenerator[None]:
         yield from shot.take(run)
 
-    yield from bench_run(
+    run = bench_run(
         analyzer,
         body,
         plan_name="capture_pulse",
@@ -114,6 +116,8 @@ def capture_pulse(
         temperature=temperature,
         md={"hints": {"dimensions": [[["time"], "waveform"]]}, **(md or {})},
     )
+    with suppress(Recalled):
+        yield from run
 
 
 @dataclass(frozen=True)
