@@ -8,12 +8,30 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from . import check, convert, demo, stored, thermal, traps, viewing, waveform, zth
+from . import (
+    check,
+    convert,
+    demo,
+    derived,
+    init,
+    lots,
+    run,
+    stored,
+    thermal,
+    traps,
+    viewing,
+    waveform,
+    zth,
+)
 
 COMMANDS = (
     *demo.COMMANDS,
+    *init.COMMANDS,
     *check.COMMANDS,
+    *run.COMMANDS,
     *stored.COMMANDS,
+    *lots.COMMANDS,
+    *derived.COMMANDS,
     *convert.COMMANDS,
     *viewing.COMMANDS,
     *thermal.COMMANDS,
@@ -31,6 +49,8 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     args = _parser().parse_args(argv)
+    args.data_option = args.data  # A profile's store yields to --data, but not to the default.
+    args.data = args.data or os.environ.get("PULSEBENCH_DATA") or "pulsebench-data"
     try:
         text, fields = args.run(args)
         print(json.dumps(fields, allow_nan=False) if args.json else text, flush=True)
@@ -64,7 +84,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"pulsebench {__version__}")
     _common(parser)
-    parser.set_defaults(json=False, data=os.environ.get("PULSEBENCH_DATA") or "pulsebench-data")
+    parser.set_defaults(json=False, data=None)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for command in COMMANDS:
         own = commands.add_parser(

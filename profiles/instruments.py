@@ -35,6 +35,11 @@ _ROLES = {
 }
 
 
+def driver_names(role: str) -> dict[str, str]:
+    """Return the class in `devices.drivers` for each short name of a role's drivers."""
+    return dict(_ROLES[role].drivers)
+
+
 class Wiring:
     """A profile's drivers, found and checked against their options. Nothing is connected yet."""
 

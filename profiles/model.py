@@ -36,7 +36,7 @@ def _one_spelling(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
-_Grid = Annotated[tuple[_Number, ...], BeforeValidator(_grid)]
+Grid = Annotated[tuple[_Number, ...], BeforeValidator(_grid)]
 
 
 class _Section(BaseModel):
@@ -56,8 +56,8 @@ class DeviceSection(_Section):
     drive: Literal["vgs", "ib"] = "vgs"
     gate_off: _Number | None = None
     limits: DeviceLimits = DeviceLimits()
-    gate: _Grid = ()
-    drain: _Grid = ()
+    gate: Grid = ()
+    drain: Grid = ()
 
     @model_validator(mode="before")
     @classmethod

@@ -13,6 +13,8 @@ from pydantic import ValidationError
 
 from .model import Profile
 
+BLANK = "FILL IN"
+
 _MAX_BYTES = 2**24
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.
 _MARKS = (
@@ -41,19 +43,41 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
         If it cannot be read.
     """
     file = Path(path).expanduser()
+    document = read_toml(file)
+    if keys := blanks(document):
+        raise ValueError(f"{file}: fill in {', '.join(keys)}")
+    try:
+        profile = Profile.model_validate(document)
+    except ValidationError as error:
+        raise ValueError(f"{file}: {describe(error)}") from None
+    profile._path = file.resolve()
+    return profile
+
+
+def read_toml(file: Path) -> dict[str, Any]:
+    """Read a TOML file as an editor on any system may have saved it."""
     text = _text(file)
     try:
         document = tomllib.loads(text)
         _check_escapes(file, document)
-        profile = Profile.model_validate(document)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{file}: not valid TOML: {error}{_hint(text, str(error))}") from None
     except RecursionError:
         raise ValueError(f"{file}: its lists or tables are nested too deeply") from None
-    except ValidationError as error:
-        raise ValueError(f"{file}: {'; '.join(map(_describe, error.errors()))}") from None
-    profile._path = file.resolve()
-    return profile
+    return document
+
+
+def blanks(value: object, key: str = "") -> list[str]:
+    """Return the keys that still hold the mark that ``pulsebench init`` left."""
+    if isinstance(value, dict):
+        return [found for name, item in value.items() for found in blanks(item, f"{key}.{name}")]
+    return [key[1:]] if value == BLANK else []
+
+
+def describe(error: ValidationError, key: str = "") -> str:
+    """Return a validation's complaints in one line, each with its key, which lies under ``key``."""
+    above = [key] if key else []
+    return "; ".join(_describe({**p, "loc": (*above, *p["loc"])}) for p in error.errors())
 
 
 def _text(file: Path) -> str:

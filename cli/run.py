@@ -1,0 +1,234 @@
+"""The ``run`` command: a recipe or a plan file on a profile's bench."""
+
+import json
+import logging
+import math
+import signal
+import sys
+import threading
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, redirect_stdout, suppress
+from functools import partial
+from pathlib import Path
+from textwrap import indent
+from typing import TYPE_CHECKING, Any
+
+from .command import Answer, Command, table
+
+if TYPE_CHECKING:
+    from asyncio import AbstractEventLoop
+
+    from bluesky import RunEngine
+    from bluesky.utils import MsgGenerator
+
+    from ..plans.resuming import Progress
+    from ..profiles import Bench, Profile
+    from ..profiles.scripts import Script
+
+_CONTINUE = "repeat the command with --resume to continue"
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("profile", metavar="PROFILE", help="a TOML description of the bench")
+    parser.add_argument("file", metavar="FILE", type=Path, help="a TOML recipe or a Python plan")
+    how = parser.add_mutually_exclusive_group()
+    for flag, words in (
+        ("--dry-run", "check each step and estimate its duration, contacting no instrument"),
+        ("--resume", "continue an interrupted campaign on the same transistor"),
+        ("--restart", "measure everything again, though a campaign was interrupted"),
+    ):
+        how.add_argument(flag, action="store_true", help=words)
+
+
+def _run(args: Namespace) -> Answer:
+    from ..profiles import load_profile
+
+    profile = load_profile(args.profile)
+    # What a plan file or bluesky prints must not get into the JSON.
+    with redirect_stdout(sys.stderr):
+        if args.dry_run:
+            return _dry_run(profile, args.file)
+        answer, failure = _measure(profile, args)
+    if failure is None:
+        return answer
+    if answer.fields["steps"]:
+        print(json.dumps(answer.fields) if args.json else answer.text, flush=True)
+    raise failure
+
+
+def _dry_run(profile: "Profile", file: Path) -> Answer:
+    from ..devices import ThermalChuck
+    from ..profiles.instruments import Wiring
+    from ..profiles.scripts import ROOM_TEMPERATURE, Script
+    from ..profiles.steps import supplies
+
+    wiring = Wiring(profile)
+    with ExitStack() as stack:
+        made = {r: stack.enter_context(closing(wiring.connect(r))) for r in profile.instruments}
+        if chuck := made.get("chuck"):
+            # A driver's own check asks the controller for the dew point.
+            chuck.check_value = partial(ThermalChuck.check_value, chuck)
+        steps = Script(file, supplies(profile, made)).rehearse()
+    for step in steps:
+        step["power_limit"] = None if step["power_limit"] == math.inf else step["power_limit"]
+    seconds, limits = sum(step["seconds"] for step in steps), profile.device.limits.as_dict()
+    unit = "A" if profile.device.drive == "ib" else "V"
+    head = ("step", "plan", "runs", "points", f"gate ({unit})", "drain (V)", "chuck (degC)")
+    rows = [(*head, "up to", "time"), *(_row(n, step) for n, step in enumerate(steps, 1))]
+    stated = ", ".join(f"{key} {value}" for key, value in limits.items()) or "none stated"
+    start = f", with the chuck starting at {ROOM_TEMPERATURE:g} degC" if profile.chuck else ""
+    warnings = [step["unchecked"] for step in steps if step["unchecked"]]
+    lines = [
+        table(rows),
+        "",
+        f"limits of {profile.device.name or 'the device'}: {stated}",
+        f"{'at least' if warnings else 'about'} {_time(seconds)}{start}; nothing was contacted",
+        *(f"warning: {warning}" for warning in warnings),
+    ]
+    fields = {"steps": steps, "seconds": seconds, "limits": limits, "warnings": warnings}
+    return Answer("\n".join(lines), fields)
+
+
+def _row(number: int, step: dict[str, Any]) -> tuple[object, ...]:
+    spans = (
+        " to ".join(f"{end:.4g}" for end in dict.fromkeys(step[key])) or "-"
+        for key in ("gate", "drain", "temperature")
+    )
+    most = {"A": step["current_limit"], "W": step["power_limit"]}
+    limits = ", ".join(f"{value:.4g} {unit}" for unit, value in most.items() if value) or "-"
+    counts = step["runs"], step["points"]
+    return number, step["plan"], *counts, *spans, limits, _time(step["seconds"])
+
+
+def _time(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def _measure(profile: "Profile", args: Namespace) -> tuple[Answer, BaseException | None]:
+    """Return the results of the steps that ended, and what kept the others from doing so."""
+    from ..analysis import InsufficientDataError
+    from ..plans.resuming import DivergedError
+    from ..profiles import start_bench
+    from ..profiles.campaigns import Campaign
+    from ..profiles.outcomes import as_json, as_text, refusals
+    from ..profiles.scripts import Script
+    from ..profiles.steps import supplies
+
+    with start_bench(profile, data=args.data_option) as bench:
+        instruments = {role: getattr(bench, role) for role in profile.instruments}
+        script = Script(args.file, supplies(profile, instruments))
+        rehearsed, campaign = script.rehearse(), Campaign(bench, script)
+        results: list[Any] = []
+        failure: BaseException | None = None
+        progress = None
+        try:
+            with campaign.begun(resume=args.resume, restart=args.restart) as progress:
+                _execute(bench, progress, _steps(script, rehearsed, results))
+        except KeyboardInterrupt as interrupt:
+            failure = interrupt
+            _say(f"Stopped with {len(campaign.finished_runs())} run(s) finished; {_CONTINUE}")
+        except Exception as error:
+            if progress is None:
+                raise
+            number = min(len(results) + 1, len(script.steps))
+            advice = f"; {_CONTINUE}" if campaign.finished_runs() else ""
+            advice = "; add --restart" if isinstance(error, DivergedError) else advice
+            failure = ValueError(script.explain(error, number) + advice)
+        uids = [run.uid for run in campaign.finished_runs()]
+    ended = list(zip(script.steps, results, strict=False))
+    kept = len(progress.recalled) if progress else 0
+    blocks = [
+        f"step {n}: {s.name}\n{indent(as_text(r), '  ')}" for n, (s, r) in enumerate(ended, 1)
+    ]
+    earlier = f", {kept} of them from before the interruption" if kept else ""
+    blocks.append(f"{len(uids)} run(s) in {bench.store.path}{earlier}")
+    steps = [{"plan": step.name, "result": as_json(result)} for step, result in ended]
+    fields = {"campaign": campaign.id, "steps": steps, "runs": uids, "kept": kept}
+    if untold := [f"step {n}: {e}" for n, r in enumerate(results, 1) for e in refusals(r)]:
+        failure = failure or InsufficientDataError("; ".join(untold))
+    return Answer("\n\n".join(blocks), fields), failure
+
+
+def _steps(
+    script: "Script", rehearsed: list[dict[str, Any]], results: list[Any]
+) -> "MsgGenerator[None]":
+    for number, (step, row) in enumerate(zip(script.steps, rehearsed, strict=True), 1):
+        _say(f"step {number} of {len(rehearsed)}: {step.name}, about {_time(row['seconds'])}")
+        if row["unchecked"]:
+            _say(f"warning: {row['unchecked']}")
+        results.append((yield from step.plan()))
+
+
+def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -> None:
+    from bluesky.utils import RunEngineInterrupted
+
+    def announce(name: str, doc: dict[str, Any]) -> None:
+        where = f" at {doc['temperature']} degC" if "temperature" in doc else ""
+        _say(f"  scan {doc['scan_id']}: {doc['plan_name']}{where}")
+
+    engine = bench.RE
+    engine.subscribe(announce, "start")
+    engine.context_managers = []
+    engine.loop.set_exception_handler(_unless_late_status)
+    with _ctrl_c_pauses(engine), _no_traceback():
+        try:
+            engine(progress.follow(plan))
+        except RunEngineInterrupted:
+            if engine.state == "paused":
+                engine.abort("interrupted")
+            raise KeyboardInterrupt from None
+
+
+def _unless_late_status(loop: "AbstractEventLoop", context: dict[str, Any]) -> None:
+    """Report an error, unless it is bluesky completing a wait that a pause had cancelled."""
+    late = "_status_object_completed" in context["message"]
+    if not (late and type(context.get("exception")).__name__ == "InvalidStateError"):
+        loop.default_exception_handler(context)
+
+
+@contextmanager
+def _no_traceback() -> Iterator[None]:
+    """Keep bluesky from logging the error that ends a plan, which is reported in one line."""
+
+    def wanted(record: logging.LogRecord) -> bool:
+        return record.msg != "Run aborted"
+
+    logger = logging.getLogger("bluesky")
+    logger.addFilter(wanted)
+    try:
+        yield
+    finally:
+        logger.removeFilter(wanted)
+
+
+@contextmanager
+def _ctrl_c_pauses(engine: "RunEngine") -> Iterator[None]:
+    """Make the first Ctrl-C pause at once, which removes the bias; further ones do nothing."""
+    pressed, over = threading.Event(), threading.Event()
+
+    def pause() -> None:
+        pressed.wait()
+        while not over.is_set():
+            with suppress(RuntimeError):  # The plan has not begun, or has just ended.
+                engine.request_pause(defer=False)
+                return
+            over.wait(0.01)
+
+    earlier = signal.signal(signal.SIGINT, lambda *_: pressed.set())
+    threading.Thread(target=pause, daemon=True).start()
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, earlier)
+        over.set()
+        pressed.set()
+
+
+def _say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+COMMANDS = (Command("run", "run a recipe or a plan file on a bench", _arguments, _run),)
