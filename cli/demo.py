@@ -10,9 +10,11 @@ if TYPE_CHECKING:
     from ..analysis import Summary
     from ..devices.sim import Transistor
 
+_DEVICES = {"ldmos": "LDMOS", "mesfet": "MESFET", "hbt": "HBT", "gan": "GaN HEMT"}
+
 
 def _arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("--device", choices=("ldmos", "mesfet", "hbt", "gan"), default="ldmos")
+    parser.add_argument("--device", choices=tuple(_DEVICES), default="ldmos")
     parser.add_argument(
         "--seed", type=int, default=0, help="fixes the noise and the chuck's errors"
     )
@@ -23,6 +25,9 @@ def _demo(args: Namespace) -> Answer:
     from ..plans import characterize, estimate_duration
     from ..profiles import Profile, start_bench
     from ..report import save_overview
+    from ..report.inputs import Inputs, Source
+    from ..report.page import render
+    from ..storage.results import provenance
 
     with start_bench(Profile.simulated(args.device, seed=args.seed), data=args.data) as running:
         engine, store, bench = running.RE, running.store, running.simulation
@@ -43,13 +48,20 @@ def _demo(args: Namespace) -> Answer:
         summary, uids = live.result, live.data.attrs["runs"]
         picture = store.path / "reports" / f"demo-{uids[0][:8]}.png"
         save_overview(live.data, summary, picture)
+        runs = [store.find(uid) for uid in uids]
+        origin, starts = provenance("demo", runs, {"seed": args.seed}), [run.start for run in runs]
+        inputs = Inputs([Source("demo", live.data)], origin=origin, starts=starts)
+        inputs.summary = summary
+        page = picture.with_suffix(".html")
+        page.write_bytes(render(inputs, f"Simulated {_DEVICES[args.device]}").html)
 
     truth = {"rth": bench.transistor.rth, "tau": bench.transistor.tau}
-    facts = {"bench_seconds": bench.seconds, "runs": list(uids), "report": str(picture)}
+    facts = {"bench_seconds": bench.seconds, "runs": list(uids), "report": str(page)}
     places = [
         ("bench time", f"{bench.seconds / 60:.1f} min in {len(uids)} runs"),
         ("runs", store.path),
         ("plots", picture),
+        ("report", page),
     ]
     parts = (repr(summary), table(_beside_truth(summary, bench.transistor)), table(places))
     return Answer("\n\n".join(parts), {**summary.as_dict(), "truth": truth, **facts})

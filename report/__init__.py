@@ -3,6 +3,7 @@
 from . import traps  # noqa: F401  (registers its plots)
 from . import waveforms as _waveforms  # noqa: F401  (registers its plots)
 from .overview import save_overview
+from .page import write_report
 from .plots import plot
 
-__all__ = ["plot", "save_overview"]
+__all__ = ["plot", "save_overview", "write_report"]

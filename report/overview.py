@@ -8,18 +8,16 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from ..analysis import Summary
-from ..analysis.family import ambients, group, shortest, split
+from ..analysis.family import split
 from .plots import plot
+from .sections.curves import static_and_pulsed
 
 
 def panels(data: xr.Dataset, summary: Summary) -> Iterator[tuple[str | None, list[object]]]:
     """Yield what each picture shows, with a title where its items bring none."""
-    for here in group(split(data), ambients):
-        static, pulsed = [family for family in here if family.static], shortest(here)
-        if static and pulsed:
-            chosen = data["family"].isin([static[0].number, pulsed[0].number]).values
-            yield "Static against pulsed", [data.isel(point=chosen)]
-            break
+    if pair := static_and_pulsed(split(data)):
+        chosen = data["family"].isin([family.number for family in pair]).values
+        yield "Static against pulsed", [data.isel(point=chosen)]
     else:
         yield "Curves", [data]
     if summary.curves:

@@ -61,7 +61,8 @@ def _arrhenius(result: Activation, ax: Axes) -> None:
         ax.plot(1e3 / channel, line, color=color)
         label = f"chuck: {trap.chuck_energy:.3f} eV"
         ax.plot(1e3 / chuck, tau * chuck**power, "x:", color=color, alpha=0.6, label=label)
-    height = f"tau T$^{{{power:g}}}$ (s K$^{{{power:g}}}$)" if power else "tau (s)"
+    raised = "²" if power == 2 else f"^{power:g}"
+    height = f"tau T{raised} (s K{raised})" if power else "tau (s)"
     ax.set(yscale="log", xlabel="1000 / T (1/K)", ylabel=height, title="Arrhenius plot")
 
 

@@ -1,0 +1,114 @@
+"""The ``report`` command: one HTML page on a device."""
+
+import re
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .command import Answer, Command, table
+from .derived import derived, provenance_of
+from .inputs import (
+    add_inputs,
+    doubts_about,
+    is_capture,
+    load,
+    load_capture,
+    output_path,
+    recorded,
+    split_input,
+)
+from .selection import is_stored, runs_of
+from .stored import _OWN_ANALYSES, _analyses
+from .thermal import add_settings, settings
+
+if TYPE_CHECKING:
+    from ..report.inputs import Source
+    from ..storage import RunInfo
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument("-o", "--output", metavar="OUT.html", help="default: TITLE-report.html")
+    parser.add_argument("--title", help="default: the device's name, or the file's or its folder's")
+    add_settings(parser)
+
+
+def _report(args: Namespace) -> Answer:
+    from ..analysis import InsufficientDataError
+    from ..report.inputs import Inputs
+    from ..report.page import html_path, render, warnings_of
+    from ..storage.formats.write import replacing
+
+    files = [name for name in dict.fromkeys(args.inputs) if not is_stored(name)]
+    found = {run.uid: run for name in args.inputs if is_stored(name) for run in runs_of(args, name)}
+    runs = sorted(found.values(), key=lambda run: run.time or 0.0)  # As replay takes them.
+    title = args.title or _title(runs, files)
+    if args.output is None:
+        stem = re.sub(r"\W+", "-", title)[:60].strip("-")
+        args.output = f"{stem or 'device'}-report.html"
+    path = html_path(output_path(args))
+
+    sources = [*(_of_run(args, run) for run in runs), *(_of_file(args, name) for name in files)]
+    if all(source.data is None and source.capture is None for source in sources):
+        raise InsufficientDataError("these runs hold no IV points and no capture")
+    origin = provenance_of(args)
+    starts = [run.start for run in runs]
+    inputs = Inputs(sources, settings(args), _for_others(origin, files), starts, doubts_about(runs))
+    page = render(inputs, title)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as file:
+        file.write(page.html)
+
+    warnings = list(warnings_of(page.sections))
+    missing = dict(pair for section in page.sections for pair in section.missing)
+    failed = dict(pair for section in page.sections for pair in section.failures)
+    rows = [(head.label, head.value) for section in page.sections for head in section.headlines]
+    rows += [("warning", text) for text in warnings]
+    rows += [("cannot tell", "; ".join(missing))] * bool(missing)
+    rows += [("failed", f"{subject}: {reason}") for subject, reason in failed.items()]
+    fields = {"output": str(path), "warnings": warnings, "missing": missing, "failed": failed}
+    return Answer(table([*rows, ("report", str(path))]), {**fields, "provenance": origin})
+
+
+def _title(runs: list["RunInfo"], files: list[str]) -> str:
+    from ..storage.search import device_of
+
+    if devices := sorted({name for run in runs if (name := device_of(run))}):
+        return ", ".join(devices)
+    if runs:
+        return f"Run {runs[0].uid[:8]}" + f" and {len(runs) - 1} more" * (len(runs) > 1)
+    first = Path(split_input(files[0])[0]).resolve()
+    return (files[1:] and first.parent.name) or first.stem
+
+
+def _of_run(args: Namespace, run: "RunInfo") -> "Source":
+    from ..report.inputs import Source
+
+    recorder = recorded(args, [run])
+    return Source(
+        f"run {run.uid[:8]}",
+        recorder.data if recorder.has_data else None,
+        next(reversed(recorder.waveforms), None),
+        dict(_analyses(args, run)) if run.plan_name in _OWN_ANALYSES else {},
+    )
+
+
+def _of_file(args: Namespace, name: str) -> "Source":
+    from ..report.inputs import Source
+
+    shown = Path(split_input(name)[0]).name
+    if is_capture(args, name):
+        return Source(shown, capture=load_capture(args, name))
+    return Source(shown, load(args, [name]))
+
+
+def _for_others(origin: dict[str, Any], files: list[str]) -> dict[str, Any]:
+    """Return provenance with what was stated for each file, in place of the inputs' paths."""
+    given = {k: v for k, v in origin["settings"].items() if k not in ("inputs", "title")}
+    stated = {key: given[key] for key in ("column", "condition")}
+    stated |= {Path(path).name: own.items() for path, own in map(split_input, files)}
+    given |= {key: ", ".join(map("=".join, pairs)) or None for key, pairs in stated.items()}
+    return {**origin, "settings": given}
+
+
+COMMANDS = (derived(Command("report", "write an HTML report on a device", _arguments, _report)),)

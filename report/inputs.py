@@ -1,0 +1,92 @@
+"""What a report is written from, with the analyses that several sections share."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from logging import getLogger
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from ..analysis import InsufficientDataError, Summary, combine, summarize
+from ..analysis.summary import check_settings
+
+_T = TypeVar("_T")
+_log = getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Source:
+    """One file or run.
+
+    Attributes
+    ----------
+    name, data, capture
+        What to call it, its IV data and its oscilloscope capture.
+    analyses
+        Those that its plan made, with the plan's settings, under their keys in ``replay``.
+    """
+
+    name: str
+    data: xr.Dataset | None = None
+    capture: xr.Dataset | None = None
+    analyses: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+
+
+@dataclass
+class Inputs:
+    """Everything that the sections may draw on.
+
+    Attributes
+    ----------
+    sources, settings
+        The measurements, and keywords of `summarize`.
+    origin
+        The provenance: ``sources`` and ``settings``, as a derived result records them.
+    starts
+        The start documents of the runs among the sources.
+    notes
+        Warnings about the sources as a whole.
+    data
+        The IV data of all sources, if there is any.
+    """
+
+    sources: Sequence[Source]
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    origin: Mapping[str, Any] = field(default_factory=dict)
+    starts: Sequence[Mapping[str, Any]] = ()
+    notes: Sequence[str] = ()
+    data: xr.Dataset | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_settings(**self.settings)
+        parts = [source.data for source in self.sources if source.data is not None]
+        self.data = combine(parts) if parts else None
+
+    def chosen(self, *names: str) -> dict[str, Any]:
+        """Return those of the named settings that were given."""
+        return {name: self.settings[name] for name in names if self.settings.get(name) is not None}
+
+    @cached_property
+    def summary(self) -> Summary | None:
+        """The thermal analyses, made together; None without IV data, or if any of them fails."""
+        try:
+            return None if self.data is None else summarize(self.data, **self.settings)
+        except Exception:
+            # Each section then tries its own analysis, and the one at fault reports the failure.
+            _log.debug("the joint analysis failed", exc_info=True)
+            return None
+
+    def thermal(self, part: str, alone: Callable[[xr.Dataset], _T], missing: str = "") -> _T:
+        """Return a part of the summary, or raise the reason that it lists under `missing`.
+
+        Where the summary has neither, `alone` makes that one analysis.
+        """
+        if self.summary:
+            result: _T | None = getattr(self.summary, part)
+            if result is not None:
+                return result
+            if reason := dict(self.summary.missing).get(missing):
+                raise InsufficientDataError(reason)
+        assert self.data is not None
+        return alone(self.data.assign_attrs(self.chosen("chuck_sigma", "chuck_gain_sigma")))

@@ -1,0 +1,122 @@
+"""The report: one HTML page that needs nothing but a browser."""
+
+import os
+from collections.abc import Iterable
+from datetime import datetime
+from importlib.resources import files
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from .. import __version__
+from ..analysis import terminals
+from .content import Section
+from .images import image, typeset
+from .inputs import Inputs, Source
+from .sections import SECTIONS
+from .sections.conditions import byline
+
+
+class Page(NamedTuple):
+    """A finished page in UTF-8, and the sections that it shows."""
+
+    html: bytes
+    sections: list[Section]
+
+
+def write_report(
+    data: xr.Dataset | Iterable[xr.Dataset],
+    path: str | os.PathLike[str],
+    *,
+    title: str = "Transistor report",
+    **settings: Any,
+) -> Path:
+    """Analyse one device's measurements, and write one self-contained HTML page.
+
+    An analysis or a plot that fails costs only its own part, and the page says so.
+
+    Parameters
+    ----------
+    data
+        IV data or a captured waveform, or any number of either.
+    path
+        The file to write, which ends in ``.html``. It is returned.
+    title
+        The page's heading, such as the device's name.
+    **settings
+        Those of `summarize`.
+    """
+    target = html_path(path)
+    items = [data] if isinstance(data, xr.Dataset | str | os.PathLike) else list(data)
+    if not items:
+        raise ValueError("a report needs IV data or a captured waveform")
+    sources, origins = [], []
+    for number, item in enumerate(items, 1):
+        terminals(item)  # Refuses anything else.
+        name = Path(str(item.attrs.get("source", f"input {number}"))).name
+        sources.append(Source(name, item) if "point" in item.dims else Source(name, capture=item))
+        origins += [{"run": uid} for uid in item.attrs.get("runs", ())] or [{"file": name}]
+    page = render(Inputs(sources, settings, {"sources": origins, "settings": settings}), title)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    target.write_bytes(page.html)
+    return target
+
+
+def html_path(path: str | os.PathLike[str]) -> Path:
+    """Refuse a name that no browser would open, and that may be a measurement's."""
+    if Path(path).suffix.lower() not in (".html", ".htm"):
+        raise ValueError(f"a report is an HTML page: {os.fspath(path)!r} must end in .html")
+    return Path(path)
+
+
+def render(inputs: Inputs, title: str) -> Page:
+    """Fill every section, draw its pictures and lay out the page."""
+    from jinja2 import Environment, StrictUndefined
+
+    sections, shown = [], []
+    for heading, fill in SECTIONS:
+        section, images = Section(heading), []
+        with section.attempt(heading):
+            fill(inputs, section)
+        for picture in section.pictures:
+            with section.attempt(f"The plot “{picture.caption.partition('. ')[0]}”"):
+                images.append((picture.caption, image(picture)))
+        sections.append(section)
+        if images or section.tables or section.failures:
+            shown.append((section, images))
+
+    engine = Environment(
+        autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    engine.filters["typeset"] = typeset
+    template = engine.from_string((files(__package__) / "page.html").read_text("utf-8"))
+    html = template.render(
+        title=title,
+        byline=byline(inputs),
+        headlines=[headline for section in sections for headline in section.headlines],
+        warnings=warnings_of(sections),
+        missing=_by_reason(pair for section in sections for pair in section.missing),
+        failures=_by_reason(pair for section in sections for pair in section.failures),
+        shown=shown,
+        version=__version__,
+        written=f"{datetime.now().astimezone():%Y-%m-%d %H:%M %z}",
+    )
+    # A file's name need not be valid Unicode.
+    return Page(html.encode("utf-8", "replace"), sections)
+
+
+def warnings_of(sections: Iterable[Section]) -> dict[str, str]:
+    """Return each warning once, with the title of the first section that gave it."""
+    found: dict[str, str] = {}
+    for section in sections:
+        for text in section.warnings:
+            found.setdefault(text, section.title)
+    return found
+
+
+def _by_reason(pairs: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:
+    subjects: dict[str, list[str]] = {}
+    for subject, reason in dict.fromkeys(pairs):
+        subjects.setdefault(reason, []).append(subject)
+    return [("; ".join(names), reason) for reason, names in subjects.items()]

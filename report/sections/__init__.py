@@ -1,0 +1,32 @@
+"""The sections of the report, in their order on the page.
+
+Each is a title and a function that fills a `Section` from the `Inputs`, or leaves it empty.
+"""
+
+from collections.abc import Callable
+
+from ..content import Section
+from ..inputs import Inputs
+from . import (
+    captures,
+    conditions,
+    correction,
+    curves,
+    impedance,
+    lengths,
+    provenance,
+    resistance,
+    traps,
+)
+
+SECTIONS: tuple[tuple[str, Callable[[Inputs, Section], None]], ...] = (
+    ("Curves", curves.fill),
+    ("Slow processes", lengths.fill),
+    ("Thermal resistance", resistance.fill),
+    ("Thermal impedance", impedance.fill),
+    ("Thermal correction", correction.fill),
+    ("Traps", traps.fill),
+    ("Captured pulses", captures.fill),
+    ("Conditions", conditions.fill),
+    ("Provenance", provenance.fill),
+)
