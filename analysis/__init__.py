@@ -1,5 +1,6 @@
 """Numerics on IV data, and the callbacks that feed them from documents."""
 
+from . import accessor as _accessor  # noqa: F401  (gives datasets their .iv)
 from .activation import Activation, activation_energy
 from .comparison import Comparison, compare
 from .correction import Correction, Verification, correct, verify

@@ -1,11 +1,16 @@
 """What every result shares: a readable form, a plain form and the way to say "cannot tell"."""
 
 import dataclasses
+import html
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PREFIXES = {-15: "f", -12: "p", -9: "n", -6: "u", -3: "m", 0: "", 3: "k", 6: "M", 9: "G"}
 _UNPREFIXED = ("", "K", "K/W", "degC", "eV")
@@ -27,10 +32,52 @@ class Result:
         fields: dict[str, Any] = plain(self)
         return fields
 
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result, on new axes unless some are given, and return the axes."""
+        return plotted(self, ax)
+
     def __repr__(self) -> str:
-        rows = self.rows() + [("warning", text) for text in getattr(self, "warnings", ())]
-        width = max(len(label) for label, _ in rows)
-        return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)
+        return text_table(with_warnings(self.rows(), getattr(self, "warnings", ())))
+
+    def _repr_html_(self) -> str:
+        return html_table(with_warnings(self.rows(), getattr(self, "warnings", ())))
+
+
+def plotted(item: object, ax: "Axes | None") -> "Axes":
+    """Draw an item with the function that the installation names for it.
+
+    Plotting lies in a layer above this one, and offers itself through an entry point.
+    """
+    from importlib.metadata import entry_points
+
+    for entry in entry_points(group="pulsebench.display", name="plot"):
+        axes: Axes = entry.load()(item, ax)
+        return axes
+    raise OSError("this installation of pulsebench names no plotting function: install it again")
+
+
+def with_warnings(rows: list[tuple[str, str]], warnings: Iterable[str]) -> list[tuple[str, str]]:
+    """Return labelled lines, and one more for each warning."""
+    return [*rows, *(("warning", text) for text in warnings)]
+
+
+def text_table(rows: list[tuple[str, str]]) -> str:
+    """Lay labelled lines out in two columns."""
+    width = max((len(label) for label, _ in rows), default=0)
+    return "\n".join(f"{label:<{width}}  {text}" for label, text in rows)
+
+
+def html_table(rows: list[tuple[str, str]]) -> str:
+    """Lay labelled lines out for a notebook, with all text escaped."""
+    # Some lines hold columns of their own. The class keeps a notebook from reading $...$ as TeX.
+    style = "text-align:left;white-space:pre-wrap;font-family:monospace"
+    lines = (
+        f'<tr style="{"background:#f902" if label == "warning" else ""}">'
+        f'<th style="{style}">{html.escape(label)}</th>'
+        f'<td style="{style}">{html.escape(text)}</td></tr>'
+        for label, text in rows
+    )
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
 
 
 def plain(value: Any) -> Any:

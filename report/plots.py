@@ -2,6 +2,7 @@
 
 import re
 from functools import singledispatch
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -20,24 +21,66 @@ from ..analysis import (
     TimeConstants,
     Verification,
     families,
+    pulse_shape,
     terminals,
 )
 from ..analysis.data import OK, group_rows, unit_of
 from ..analysis.family import split
-from ..analysis.results import quantity
+from ..analysis.results import Result, quantity
 
 _MOST_LABELS = 14
 
 
 def plot(item: object, ax: Axes | None = None) -> Axes:
-    """Draw IV data or a result, on new axes unless some are given, and return the axes."""
-    if draw.dispatch(type(item)) is draw.dispatch(object):
-        raise ValueError(f"there is no plot of a {type(item).__name__}")
-    if ax is None:
-        import matplotlib.pyplot as plt  # chooses a display, which saving a report must not need
+    """Draw IV data or a result, on new axes unless some are given, and return the axes.
 
-        ax = plt.subplots(layout="constrained")[1]
-    draw(item, ax)
+    A result with no picture of its own is drawn as a panel for each result that it holds, of
+    which the first is returned, or else as its table.
+    """
+    if not _has_picture(item) and not isinstance(item, Result):
+        raise ValueError(f"there is no plot of a {type(item).__name__}")
+    panels = _panels(item)
+    if ax is not None and len(panels) > 1:
+        raise ValueError(f"a {type(item).__name__} needs a whole figure; plot one of its parts")
+    axes = _new_axes(len(panels)) if ax is None else [ax]
+    for own, items in zip(axes, panels, strict=True):
+        for part in items:
+            if _has_picture(part):
+                draw(part, own)
+                finish(own)
+            else:
+                own.set_axis_off()
+                text = "\n".join(fill(line, 90) for line in repr(part).splitlines())
+                own.text(0, 1, text, va="top", family="monospace", size=8, parse_math=False)
+    return axes[0]
+
+
+def _has_picture(item: object) -> bool:
+    return draw.dispatch(type(item)) is not draw.dispatch(object)
+
+
+def _panels(item: object) -> list[list[object]]:
+    """Return what each of an item's panels shows."""
+    held = [] if _has_picture(item) else vars(item).values()
+    parts = [part for part in held if isinstance(part, Result) and _has_picture(part)]
+    # Processes are marks on the curves from which they were found.
+    paired = [part for kind in (LengthCurves, Processes) for part in parts if type(part) is kind]
+    panels: list[list[object]] = [[p] for p in parts if type(p) not in (LengthCurves, Processes)]
+    return [*panels, *([list(paired)] if paired else [])] or [[item]]
+
+
+def _new_axes(count: int) -> list[Axes]:
+    import matplotlib.pyplot as plt  # chooses a display, which saving a report must not need
+
+    columns = min(count, 2)
+    rows = -(-count // columns)
+    size = (5.6 * columns, 4.2 * rows) if count > 1 else None
+    figure = plt.figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
+def finish(ax: Axes) -> None:
+    """Give axes their grid, and a legend if it is short enough to read."""
     ax.grid(alpha=0.3)
     labels = len(ax.get_legend_handles_labels()[1])
     if 0 < labels <= _MOST_LABELS:
@@ -47,7 +90,6 @@ def plot(item: object, ax: Axes | None = None) -> Axes:
         if ax.get_yscale() == "linear":
             ax.set_ylim(low, high + 0.075 * (high - low) * min(labels, 7))
         ax.legend(fontsize="small", loc="upper left", ncols=1 + (labels > 6))
-    return ax
 
 
 @singledispatch
@@ -76,6 +118,9 @@ def draw_curves(data: xr.Dataset, ax: Axes, label: str, **style: Any) -> None:
 
 @draw.register
 def _iv(data: xr.Dataset, ax: Axes) -> None:
+    if "time" in data.dims:
+        draw(pulse_shape(data), ax)
+        return
     parts = families(data)
     labels = [next((found.label for found in split(part)), "all flagged") for part in parts]
     # Conditions that all families share stand once, in the title, which keeps the legend narrow.
