@@ -1,12 +1,13 @@
 """How long a plan will take, found without running it."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from bluesky import Msg
 from bluesky.utils import MsgGenerator, ensure_generator
 
 from ..devices import PulsedIVAnalyzer, ThermalChuck
-from ..devices.settings import Curve, Hold
+from ..devices.settings import Curve, Family, Hold
 
 
 def estimate_duration(plan: MsgGenerator[Any]) -> float:
@@ -21,6 +22,16 @@ def estimate_duration(plan: MsgGenerator[Any]) -> float:
         Any plan, such as ``characterize(analyzer, chuck, gate, drain)``.
     """
     return sum(map(Stopwatch().add, ensure_generator(plan)), 0.0)
+
+
+def families_duration(analyzer: PulsedIVAnalyzer, families: Iterable[Family]) -> float:
+    """Return the seconds that families take in turn; a hold is not repeated at the same bias."""
+    seconds, held = 0.0, None
+    for family in families:
+        repeated = family.quiescent is not None and family.quiescent == held
+        seconds += analyzer.duration(family) - family.hold * repeated
+        held = family.quiescent
+    return seconds
 
 
 class Stopwatch:

@@ -15,6 +15,7 @@ from ophyd.utils import LimitError
 from ..analysis.data import combine, iv_data
 from ..devices import PulsedIVAnalyzer, Range, ThermalChuck
 from ..devices.settings import Curve, Family
+from .duration import families_duration
 from .metadata import Metadata, short_pulse_warnings, start_metadata
 from .stubs import (
     ending_off,
@@ -75,6 +76,8 @@ def bench_run(
     if warnings := short_pulse_warnings(analyzer, lengths):
         _log.warning(warnings[0])
         md = {**(md or {}), "warnings": [*(md or {}).get("warnings", ()), *warnings]}
+    if num_points is not None and families:
+        md = {"estimated_seconds": round(families_duration(analyzer, families), 3), **(md or {})}
     metadata = start_metadata(
         analyzer,
         plan_name,

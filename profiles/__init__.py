@@ -3,5 +3,6 @@
 from .bench import Bench, start_bench
 from .model import Profile
 from .reading import load_profile
+from .session import attach
 
-__all__ = ["Bench", "Profile", "load_profile", "start_bench"]
+__all__ = ["Bench", "Profile", "attach", "load_profile", "start_bench"]

@@ -1,0 +1,117 @@
+"""The ``shell`` command: IPython with a bench ready."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from traceback import walk_tb
+from types import TracebackType
+from typing import TYPE_CHECKING, Any
+
+from .. import __version__
+from .command import Answer, Command
+from .run import _no_traceback
+
+if TYPE_CHECKING:
+    from ..profiles import Bench
+
+_PACKAGE = __name__.partition(".")[0]
+_PAUSED = (
+    "Paused, with the outputs off. RE.resume() goes on; RE.abort() ends the plan and keeps its "
+    "points."
+)
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("profile", metavar="PROFILE", nargs="?", help="by default, the simulator")
+    which.add_argument(
+        "--device", choices=("ldmos", "mesfet", "hbt", "gan"), help="the simulated one (ldmos)"
+    )
+
+
+def _shell(args: Namespace) -> Answer:
+    from ..profiles import Profile, start_bench
+    from ..profiles.session import interactive
+
+    if args.json:
+        raise ValueError("a shell has no JSON answer; for scripts there is pulsebench run")
+    profile = Profile.simulated(args.device or "ldmos") if args.profile is None else args.profile
+    with _no_traceback(), start_bench(profile, data=args.data_option) as bench:
+        shell = _ipython()
+        shell.push(interactive(bench), interactive=False)
+        print(banner(bench), flush=True)
+        shell.mainloop()
+    return Answer(f"The bench is closed. Its runs are in {bench.store.path}", {})
+
+
+def suggestions(bench: "Bench") -> list[str]:
+    """Return three lines that work on this bench. On a real one they heat as little as possible."""
+    device, analyzer = bench.profile.device, bench.analyzer
+    grid = "gate, drain"
+    if not (device.gate and device.drain):  # Nothing is known to be safe but the off state.
+        low, high = analyzer.limits.drain or (0.0, 1.0)
+        grid = f"[{analyzer.gate_off:g}], [0, {min(high, 1.0) if high > 0 else max(low, -1.0):g}]"
+    # A chuck that is set by hand has no reading until its first move.
+    reads = bench.chuck is not None and bench.profile.instruments["chuck"].driver != "manual"
+    ambient = "chuck=chuck" if reads else "temperature=25"
+    first = f"RE(pulsed_iv(analyzer, {grid}, quiescent=({analyzer.gate_off:g}, 0), {ambient}))"
+    second = "store.load(-1).iv.plot()"
+    if bench.simulation and bench.chuck and grid == "gate, drain" and not analyzer.limits.as_dict():
+        second = "RE(characterize(analyzer, chuck, gate, drain))"
+    return [first, second, "db[-1].table()"]
+
+
+def banner(bench: "Bench") -> str:
+    """Return what the shell says first."""
+    device = bench.profile.device
+    kind = "a simulated bench" if bench.simulation else "a REAL bench"
+    grid = [key for key in ("gate", "drain") if getattr(device, key)]
+    ready = ", ".join(["RE", "db", "store", *bench.profile.instruments, *grid])
+    return "\n".join(
+        [
+            f"pulsebench {__version__}: {device.name or 'a transistor'} on {kind}",
+            f"Runs go to {bench.store.path}",
+            f"Ready: {ready}, the plans and the analyses. Try:\n",
+            *(f"    {line}" for line in suggestions(bench)),
+            "\nCtrl-C pauses a plan and switches off. pulsed_iv? explains a plan. exit leaves.",
+        ]
+    )
+
+
+def _ipython() -> Any:
+    """Return a shell that runs no start-up files, which might make a RunEngine of their own."""
+    import matplotlib
+    from bluesky.utils import RunEngineInterrupted
+    from IPython.terminal.interactiveshell import TerminalInteractiveShell
+
+    matplotlib.interactive(True)
+    shell: Any = TerminalInteractiveShell.instance(confirm_exit=False)
+    shell.set_custom_exc((ValueError, OSError, RunEngineInterrupted), _explain)
+    text = shell.display_formatter.formatters["text/plain"]
+    text.for_type_by_name("matplotlib.axes._axes", "Axes", _axes)
+    sys.path.append(str(Path.cwd()))  # For the user's own plans.
+    return shell
+
+
+def _explain(
+    shell: Any, kind: type, error: Exception, trace: TracebackType, tb_offset: int | None = None
+) -> None:
+    """Give the reason alone for a pause or for a refusal of ours, and else the usual traceback."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(trace)]
+    if not isinstance(error, ValueError | OSError):
+        paused = getattr(shell.user_ns.get("RE"), "state", None) == "paused"
+        print(_PAUSED if paused else "The plan was interrupted.")
+    elif modules and modules[-1].partition(".")[0] == _PACKAGE:
+        sys.last_type, sys.last_value, sys.last_traceback = kind, error, trace  # For %tb and %debug
+        print(f"{kind.__name__}: {error}", *getattr(error, "__notes__", ()), sep="\n")
+    else:
+        shell.showtraceback((kind, error, trace), tb_offset=tb_offset)
+
+
+def _axes(axes: object, printer: Any, cycle: bool) -> None:
+    from ..report.window import has_windows
+
+    printer.text(repr(axes) if has_windows() else "<no display: _.figure.savefig('plot.png')>")
+
+
+COMMANDS = (Command("shell", "open IPython with a bench ready", _arguments, _shell),)

@@ -1,0 +1,167 @@
+"""What a measurement shows while it runs: a line for each family, and one figure."""
+
+import math
+import os
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+import numpy as np
+import xarray as xr
+
+from ..analysis import InsufficientDataError, iv_data, terminals
+from ..analysis.data import OK
+from ..analysis.difference import between
+from ..analysis.family import Family, split
+from ..analysis.recorder import Document
+from ..analysis.results import quantity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_FAMILIES = 64
+_MOST_POINTS = 50_000
+SEARCHES = ("match_temperature", "match_bias")
+
+
+@dataclass
+class Measured:
+    """A family's points so far, and what has been worked out from them."""
+
+    number: int
+    drive: str
+    columns: dict[str, list[Any]] = field(default_factory=dict)
+    whole: bool = False
+    _parsed: tuple[xr.Dataset, Family | None] | None = None
+
+    def add(self, page: Document) -> None:
+        """Take the columns of more points."""
+        for name, values in page.items():
+            self.columns.setdefault(name, []).extend(values)
+        self._parsed = None
+
+    @property
+    def data(self) -> xr.Dataset:
+        """The points as IV data."""
+        return self._parse()[0]
+
+    @property
+    def curves(self) -> Family | None:
+        """The points as curves; None if all are flagged."""
+        return self._parse()[1]
+
+    def _parse(self) -> tuple[xr.Dataset, Family | None]:
+        if self._parsed is None:
+            data = iv_data(self.columns, drive=self.drive)
+            self._parsed = data, next(iter(split(data)), None)
+        return self._parsed
+
+
+class LiveView:
+    """Follows the documents of a run or campaign, keeping its latest families.
+
+    It is not thread-safe, and is too slow for the RunEngine's thread: feed it from a queue.
+    """
+
+    def __init__(self) -> None:
+        self.start: Document = {}
+        self.families: deque[Measured] = deque(maxlen=_MOST_FAMILIES)
+        #: The family that a search tries to match.
+        self.standard: Family | None = None
+        #: Whether there is something new to draw.
+        self.changed = False
+        self._primary: set[str] = set()
+        self._lines: list[str] = []
+
+    def __call__(self, name: str, doc: Document) -> None:
+        """Take one document."""
+        if name == "start":
+            self._begin(doc)
+        elif name == "descriptor" and doc.get("name") == "primary":
+            self._primary.add(doc["uid"])
+        elif name == "event_page" and doc["descriptor"] in self._primary:
+            self._add(doc["data"])
+        elif name == "stop":
+            self._end_family()
+            if doc["exit_status"] != "success":
+                self._lines.append(f"  ended by {doc['exit_status']}; the points so far are kept")
+
+    def expect(self, number: int | None) -> None:
+        """Learn which family comes next, if any, so that the last one's line need not wait."""
+        if self.families and self.families[-1].number != number:
+            self._end_family()
+
+    def _end_family(self) -> None:
+        if self.families and not (last := self.families[-1]).whole:
+            last.whole = self.changed = True
+            if last.number == 0 and self.start.get("plan_name") in SEARCHES:
+                self.standard = last.curves
+            self._lines.append(self._line(last))
+
+    def take_lines(self) -> list[str]:
+        """Return the table's new lines."""
+        lines, self._lines = self._lines, []
+        return lines
+
+    def draw(self, figure: "Figure") -> None:
+        """Replace a figure's contents with the present picture."""
+        from .live_panels import draw_panels
+
+        draw_panels(figure, self)
+
+    def save(self, path: str | os.PathLike[str] | BinaryIO) -> None:
+        """Save the present picture; the suffix names the format."""
+        from matplotlib.figure import Figure
+
+        from .live_panels import draw_panels, size_for
+
+        if not self.families:
+            raise ValueError("there is no picture yet: the latest plan measured no curves")
+        figure = Figure(size_for(self), layout="constrained")
+        draw_panels(figure, self)
+        figure.savefig(path, dpi=100)
+
+    def _begin(self, start: Document) -> None:
+        self._end_family()
+        campaign = _campaign(start)
+        if campaign is None or campaign != _campaign(self.start):
+            self.families.clear()
+        self.start, self.standard, self._primary = start, None, set()
+        self._lines.append(f"scan {start.get('scan_id')}: {start['plan_name']}  {start['uid'][:8]}")
+
+    def _add(self, page: Document) -> None:
+        number = int(page["family"][0])
+        self.expect(number)
+        if not self.families or self.families[-1].whole:
+            self.families.append(Measured(number, self.start["drive"]))
+        self.families[-1].add(page)
+        sizes = [len(family.columns["family"]) for family in self.families]
+        while len(sizes) > 1 and sum(sizes) > _MOST_POINTS:
+            self.families.popleft()
+            del sizes[0]
+        self.changed = True
+
+    def _line(self, family: Measured) -> str:
+        data, curves = family.data, family.curves
+        good = data["status"].values == OK
+        words = [f"  {curves.label if curves else 'no good point':<54}", f"{len(good):>4} points"]
+        if curves:
+            peak = float(np.abs(data[terminals(data).current].values[good]).max())
+            words.append(f"to {quantity(peak, 'A')}")
+        if curves and self.standard and curves is not self.standard:
+            words.append(f"NDU {distance(curves, self.standard):.4f}")
+        reasons, counts = np.unique(data["status"].values[~good], return_counts=True)
+        return "  ".join([*words, *(f"{n} {why}" for why, n in zip(reasons, counts, strict=True))])
+
+
+def distance(one: Family, other: Family) -> float:
+    """Return the NDU between two families, or NaN if they have no point in common."""
+    with suppress(InsufficientDataError):
+        return between(one, other)
+    return math.nan
+
+
+def _campaign(start: Document) -> object:
+    campaign = start.get("campaign")
+    return campaign.get("id") if isinstance(campaign, dict) else None
