@@ -25,7 +25,7 @@ def _demo(args: Namespace) -> Answer:
     from ..plans import characterize, estimate_duration
     from ..profiles import Profile, start_bench
     from ..report import save_overview
-    from ..report.inputs import Inputs, Source
+    from ..report.inputs import BenchRecord, Inputs, Source
     from ..report.page import render
     from ..storage.results import provenance
 
@@ -39,7 +39,8 @@ def _demo(args: Namespace) -> Answer:
             where = f"{bench.seconds / 60:5.1f} min  {bench.chuck.temperature.get():5.1f} degC"
             _say(f"  {where}  scan {doc['scan_id']}: {doc['plan_name']}")
 
-        live = LiveAnalysis(summarize)
+        live, record = LiveAnalysis(summarize), BenchRecord()
+        engine.subscribe(record)
         engine.subscribe(live)
         engine.subscribe(progress, "start")
         minutes = estimate_duration(characterize(*setup)) / 60
@@ -48,9 +49,8 @@ def _demo(args: Namespace) -> Answer:
         summary, uids = live.result, live.data.attrs["runs"]
         picture = store.path / "reports" / f"demo-{uids[0][:8]}.png"
         save_overview(live.data, summary, picture)
-        runs = [store.find(uid) for uid in uids]
-        origin, starts = provenance("demo", runs, {"seed": args.seed}), [run.start for run in runs]
-        inputs = Inputs([Source("demo", live.data)], origin=origin, starts=starts)
+        origin = provenance("demo", map(store.find, uids), {"seed": args.seed})
+        inputs = Inputs([Source("demo", live.data)], origin=origin, bench=record)
         inputs.summary = summary
         page = picture.with_suffix(".html")
         page.write_bytes(render(inputs, f"Simulated {_DEVICES[args.device]}").html)

@@ -35,8 +35,9 @@ def _arguments(parser: ArgumentParser) -> None:
 
 def _report(args: Namespace) -> Answer:
     from ..analysis import InsufficientDataError
-    from ..report.inputs import Inputs
-    from ..report.page import html_path, render, warnings_of
+    from ..report.inputs import BenchRecord, Inputs
+    from ..report.page import headlines_of, html_path, render, warnings_of
+    from ..storage import Store
     from ..storage.formats.write import replacing
 
     files = [name for name in dict.fromkeys(args.inputs) if not is_stored(name)]
@@ -51,9 +52,10 @@ def _report(args: Namespace) -> Answer:
     sources = [*(_of_run(args, run) for run in runs), *(_of_file(args, name) for name in files)]
     if all(source.data is None and source.capture is None for source in sources):
         raise InsufficientDataError("these runs hold no IV points and no capture")
-    origin = provenance_of(args)
-    starts = [run.start for run in runs]
-    inputs = Inputs(sources, settings(args), _for_others(origin, files), starts, doubts_about(runs))
+    origin, bench = provenance_of(args), BenchRecord()
+    if runs:
+        Store(args.data).replay(runs, bench)
+    inputs = Inputs(sources, settings(args), _for_others(origin, files), bench, doubts_about(runs))
     page = render(inputs, title)
     path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
@@ -62,7 +64,7 @@ def _report(args: Namespace) -> Answer:
     warnings = list(warnings_of(page.sections))
     missing = dict(pair for section in page.sections for pair in section.missing)
     failed = dict(pair for section in page.sections for pair in section.failures)
-    rows = [(head.label, head.value) for section in page.sections for head in section.headlines]
+    rows = [(head.label, head.value) for head, _ in headlines_of(page.sections)]
     rows += [("warning", text) for text in warnings]
     rows += [("cannot tell", "; ".join(missing))] * bool(missing)
     rows += [("failed", f"{subject}: {reason}") for subject, reason in failed.items()]

@@ -15,20 +15,28 @@ _log = getLogger(__name__)
 
 
 class Headline(NamedTuple):
-    """An answer for the top of the page, with its uncertainty and a few words on its origin."""
+    """An answer for the top of the page, with its uncertainty and a few words on its origin.
+
+    Answers stand in the order of their sections, unless a lower `rank` brings one forward.
+    """
 
     label: str
     value: str
     note: str = ""
+    rank: int = 0
 
 
 class Table(NamedTuple):
-    """Rows of text. Units are typeset unless it is `verbatim`, as users' text must be."""
+    """Rows of text, all of one length; columns that are empty throughout are left out.
+
+    Units are typeset unless the table is `verbatim`, as one with users' text must be.
+    """
 
     caption: str
     head: Sequence[str]
     rows: Sequence[Sequence[str]]
     verbatim: bool = False
+    note: str = ""
 
 
 class Picture(NamedTuple):

@@ -32,6 +32,31 @@ class Source:
     capture: xr.Dataset | None = None
     analyses: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
 
+    @property
+    def misleading(self) -> bool:
+        """Whether its pulse lengths were chosen to show a trap or a tee, which passes for heat."""
+        return self.data is not None and not {"activation", "tees"}.isdisjoint(self.analyses)
+
+
+class BenchRecord:
+    """A callback that notes runs' start documents, and the instruments that they describe."""
+
+    def __init__(self) -> None:
+        self.starts: list[Mapping[str, Any]] = []
+        self.instruments: list[tuple[str, str]] = []
+        self.simulated = False
+
+    def __call__(self, name: str, doc: Mapping[str, Any]) -> None:
+        """Take one document."""
+        if name == "start":
+            self.starts.append(doc)
+        elif name == "descriptor":
+            for role, driver in doc.get("object_classes", {}).items():
+                stated = doc.get("configuration", {}).get(role, {}).get("data", {})
+                words = [str(v) for k, v in stated.items() if k.endswith(("model", "identity"))]
+                self.instruments.append((role, ", ".join([driver.rpartition(".")[2], *words])))
+                self.simulated |= driver.startswith("pulsebench.devices.sim.")
+
 
 @dataclass
 class Inputs:
@@ -43,25 +68,27 @@ class Inputs:
         The measurements, and keywords of `summarize`.
     origin
         The provenance: ``sources`` and ``settings``, as a derived result records them.
-    starts
-        The start documents of the runs among the sources.
+    bench
+        What the runs among the sources say of their bench.
     notes
         Warnings about the sources as a whole.
-    data
-        The IV data of all sources, if there is any.
+    data, thermal_data
+        The IV data of all sources, and of those that are not `misleading`; None without any.
     """
 
     sources: Sequence[Source]
     settings: Mapping[str, Any] = field(default_factory=dict)
     origin: Mapping[str, Any] = field(default_factory=dict)
-    starts: Sequence[Mapping[str, Any]] = ()
+    bench: BenchRecord = field(default_factory=BenchRecord)
     notes: Sequence[str] = ()
     data: xr.Dataset | None = field(init=False)
+    thermal_data: xr.Dataset | None = field(init=False)
 
     def __post_init__(self) -> None:
         check_settings(**self.settings)
-        parts = [source.data for source in self.sources if source.data is not None]
-        self.data = combine(parts) if parts else None
+        self.data = self.thermal_data = _combined(self.sources)
+        if any(source.misleading for source in self.sources):
+            self.thermal_data = _combined([s for s in self.sources if not s.misleading])
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Return those of the named settings that were given."""
@@ -70,8 +97,10 @@ class Inputs:
     @cached_property
     def summary(self) -> Summary | None:
         """The thermal analyses, made together; None without IV data, or if any of them fails."""
+        if self.thermal_data is None:
+            return None
         try:
-            return None if self.data is None else summarize(self.data, **self.settings)
+            return summarize(self.thermal_data, **self.settings)
         except Exception:
             # Each section then tries its own analysis, and the one at fault reports the failure.
             _log.debug("the joint analysis failed", exc_info=True)
@@ -88,5 +117,10 @@ class Inputs:
                 return result
             if reason := dict(self.summary.missing).get(missing):
                 raise InsufficientDataError(reason)
-        assert self.data is not None
-        return alone(self.data.assign_attrs(self.chosen("chuck_sigma", "chuck_gain_sigma")))
+        assert self.thermal_data is not None
+        return alone(self.thermal_data.assign_attrs(self.chosen("chuck_sigma", "chuck_gain_sigma")))
+
+
+def _combined(sources: Sequence[Source]) -> xr.Dataset | None:
+    parts = [source.data for source in sources if source.data is not None]
+    return combine(parts) if parts else None

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable
 from datetime import datetime
 from importlib.resources import files
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import xarray as xr
 
 from .. import __version__
 from ..analysis import terminals
-from .content import Section
+from .content import Headline, Section, Table
 from .images import image, typeset
 from .inputs import Inputs, Source
 from .sections import SECTIONS
@@ -82,6 +83,7 @@ def render(inputs: Inputs, title: str) -> Page:
         for picture in section.pictures:
             with section.attempt(f"The plot “{picture.caption.partition('. ')[0]}”"):
                 images.append((picture.caption, image(picture)))
+        section.tables = [_without_empty_columns(table) for table in section.tables]
         sections.append(section)
         if images or section.tables or section.failures:
             shown.append((section, images))
@@ -94,7 +96,7 @@ def render(inputs: Inputs, title: str) -> Page:
     html = template.render(
         title=title,
         byline=byline(inputs),
-        headlines=[headline for section in sections for headline in section.headlines],
+        headlines=headlines_of(sections),
         warnings=warnings_of(sections),
         missing=_by_reason(pair for section in sections for pair in section.missing),
         failures=_by_reason(pair for section in sections for pair in section.failures),
@@ -106,6 +108,12 @@ def render(inputs: Inputs, title: str) -> Page:
     return Page(html.encode("utf-8", "replace"), sections)
 
 
+def headlines_of(sections: Iterable[Section]) -> list[tuple[Headline, Section]]:
+    """Return the answers with their sections, the most important first."""
+    found = ((headline, section) for section in sections for headline in section.headlines)
+    return sorted(found, key=lambda pair: pair[0].rank)
+
+
 def warnings_of(sections: Iterable[Section]) -> dict[str, str]:
     """Return each warning once, with the title of the first section that gave it."""
     found: dict[str, str] = {}
@@ -113,6 +121,12 @@ def warnings_of(sections: Iterable[Section]) -> dict[str, str]:
         for text in section.warnings:
             found.setdefault(text, section.title)
     return found
+
+
+def _without_empty_columns(table: Table) -> Table:
+    used = [any(column) for column in zip(*table.rows, strict=False)]
+    rows = [list(compress(row, used)) for row in table.rows]
+    return table._replace(head=list(compress(table.head, used)), rows=rows)
 
 
 def _by_reason(pairs: Iterable[tuple[str, str]]) -> list[tuple[str, str]]:

@@ -13,6 +13,8 @@ from ..content import Headline, Picture, Section, Table, picture_of
 from ..inputs import Inputs
 from .impedance import show_timing
 
+_MOST_PICTURES = 18
+
 
 def fill(inputs: Inputs, section: Section) -> None:
     """Show each capture, with what it tells of heating or, for their own plan, of the tees."""
@@ -29,6 +31,9 @@ def fill(inputs: Inputs, section: Section) -> None:
             with section.attempt(f"Time constants of {name}"):
                 found = transient_time_constants(capture, **inputs.chosen("rth", "stages"))
                 show_timing(found, section, name)
+    if left := len(section.pictures[:-_MOST_PICTURES]):
+        del section.pictures[:left]
+        section.lead = f"Every capture is analysed; the first {left} plots are left out for size."
 
 
 def _shape(shape: PulseShape, section: Section, name: str, source: str) -> None:
@@ -36,18 +41,19 @@ def _shape(shape: PulseShape, section: Section, name: str, source: str) -> None:
     section.pictures.append(picture_of(f"The pulses in {name}, {source}.", shape))
     for trace, line in shape.oscillations.items():
         frequency = quantity(float(f"{line.frequency:.3g}"), "Hz")
-        section.headlines.append(Headline("Oscillation", frequency, f"in {trace} of {name}"))
-    rows = []
+        section.headlines.append(
+            Headline("Oscillation", frequency, f"in {trace} of {name}", rank=-1)
+        )
+    rows, notes = [], []
     for label, text in shape.rows():
         if label == "note":
-            figures, _, reason = text.partition(": ")
-            section.missing.append((f"{figures} ({name})", reason))
+            notes.append(text)
         elif label not in ("", "DANGER"):
             # The gate's figure is padded to a column of its own.
             sides = re.fullmatch(r"(.{23}\S*) (.+)", text)
             rows.append((label, *map(str.strip, sides.groups() if sides else (text, ""))))
     head = ("", *(side.capitalize() for side in terminals(shape.waveform)[:2]))
-    section.tables.append(Table(f"The pulses in {name}", head, rows))
+    section.tables.append(Table(f"The pulses in {name}", head, rows, note=" · ".join(notes)))
 
 
 def _tees(found: TeeResponse, section: Section) -> None:

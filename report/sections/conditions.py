@@ -4,11 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+import numpy as np
+
 from ...analysis.contents import contents
 from ...analysis.data import unit_of
 from ...analysis.family import Family, ambients, biases, group, split
 from ...analysis.results import quantity
 from ..content import Headline, Section, Table
+from ..images import typeset
 from ..inputs import Inputs
 
 _MOST_ROWS = 60
@@ -16,15 +19,17 @@ _MOST_ROWS = 60
 
 def byline(inputs: Inputs) -> list[str]:
     """Return the few facts that stand under the page's title."""
-    runs = len(inputs.starts)
+    runs = len(inputs.bench.starts)
     captures = sum(source.capture is not None for source in inputs.sources)
     points = 0 if inputs.data is None else inputs.data.sizes["point"]
     counts = ((points, "IV point"), (captures, "capture"), (runs, "run"))
     facts = [f"{count:,} {noun}{'s' * (count > 1)}" for count, noun in counts if count]
-    days = sorted({f"{datetime.fromtimestamp(start['time']):%Y-%m-%d}" for start in inputs.starts})
+    days = sorted(
+        {f"{datetime.fromtimestamp(start['time']):%Y-%m-%d}" for start in inputs.bench.starts}
+    )
     if days:
         facts.append(f"recorded {' to '.join(dict.fromkeys((days[0], days[-1])))}")
-    return facts
+    return facts + ["simulated bench"] * inputs.bench.simulated
 
 
 def fill(inputs: Inputs, section: Section) -> None:
@@ -39,11 +44,13 @@ def fill(inputs: Inputs, section: Section) -> None:
         if found:
             power = quantity(float(f"{max(family.max_power for family in found):.3g}"), "W")
             current = quantity(held.max_current, "A")
-            note = f"as measured; the largest power is {power}"
-            section.headlines.append(Headline("Largest current", current, note))
+            note = f"of the IV points, which reach {power}"
+            section.headlines.append(Headline("Largest current", current, note, rank=2))
             section.tables.append(_families(found))
     if inputs.summary and inputs.summary.noise_floor:
-        facts += inputs.summary.noise_floor.rows()
+        facts += [(label, typeset(text)) for label, text in inputs.summary.noise_floor.rows()]
+    if apart := [source.name for source in inputs.sources if source.misleading]:
+        facts.append(("not used for heat", f"{', '.join(apart)}: traps and tees would pass for it"))
     facts += dict.fromkeys(_bench(inputs))
     if facts:
         section.tables.append(Table("Data and bench", (), facts, verbatim=True))
@@ -59,9 +66,11 @@ def _bench(inputs: Inputs) -> Iterator[tuple[str, str]]:
                 if not value.ndim and (unit := unit_of(str(name))) and math.isfinite(value)
             ]
             span = f"{len(time)} samples over {quantity(time[-1] - time[0], 's')}"
-            yield source.name, ", ".join([span, *stated])
-    for start in inputs.starts:
-        yield from ((key, str(start[key])) for key in ("device", "profile") if start.get(key))
+            yield source.name, typeset(", ".join([span, *stated]))
+    yield from inputs.bench.instruments
+    for start in inputs.bench.starts:
+        if start.get("device"):
+            yield "device", str(start["device"])
         if isinstance(limits := start.get("limits"), dict):
             given = [f"{name} {limit}" for name, limit in limits.items() if limit is not None]
             yield "limits (SI)", "; ".join(given) or "none"
@@ -72,7 +81,7 @@ def _bench(inputs: Inputs) -> Iterator[tuple[str, str]]:
 
 def _families(found: list[Family]) -> Table:
     rows = []
-    for same in group(found, ambients, biases):
+    for same in group(sorted(found, key=lambda f: np.nan_to_num(f.temperature)), ambients, biases):
         first, curves = same[0], [curve for family in same for curve in family.curves]
         names = first.names
         pulses = _span([family.pulse_length for family in same], "s")
@@ -81,7 +90,7 @@ def _families(found: list[Family]) -> Table:
                 "unknown" if math.isnan(first.temperature) else f"{first.temperature:z.1f} degC",
                 "static" if first.static else pulses,
                 first.bias_label if math.isfinite(first.gate_q + first.drain_q) else "",
-                _span([family.power_q * (not family.cold) for family in same[:1]], "W"),
+                _span([0.0 if all(family.cold for family in same) else first.power_q], "W"),
                 _span([curve.gate for curve in curves], unit_of(names.gate) or ""),
                 _span([curve.voltage[end] for curve in curves for end in (0, -1)], "V"),
                 str(len(same)),

@@ -10,7 +10,7 @@ from .resistance import rth_of
 
 def fill(inputs: Inputs, section: Section) -> None:
     """Show how much of the difference between static and pulsed curves heat explains."""
-    if inputs.data is None:
+    if inputs.thermal_data is None:
         return
 
     def alone(data: xr.Dataset) -> Verification:

@@ -65,7 +65,7 @@ def static_and_pulsed(found: Sequence[Family]) -> list[Family]:
     return []
 
 
-def label_levels(data: xr.Dataset, ax: Axes) -> None:
+def _label_levels(data: xr.Dataset, ax: Axes) -> None:
     """Write the stepped level beside the end of each curve that has room for it."""
     names, swept = terminals(data), _swept(data)
     stepped = names.drain if swept == names.gate else names.gate
@@ -88,7 +88,7 @@ def label_levels(data: xr.Dataset, ax: Axes) -> None:
                 ha="left" if outward > 0 else "right",
                 va="center",
                 fontsize=8,
-                color="0.35",
+                color="C0",
             )
             taken.append(y[end])
 
@@ -102,7 +102,7 @@ def _paint(parts: list[xr.Dataset], found: list[Family], ax: Axes) -> None:
         draw_curves(part, ax, family.label + body, color=f"C{number}", linewidth=1.2, marker=dots)
         if not number:
             first = part
-    label_levels(first, ax)
+    _label_levels(first, ax)
     ax.locator_params(axis="x", nbins=6)
 
 

@@ -14,7 +14,7 @@ from ..plots import time_axis
 
 def fill(inputs: Inputs, section: Section) -> None:
     """Show the time constants of the pulse-length series."""
-    if inputs.data is None:
+    if inputs.thermal_data is None:
         return
     alone = partial(time_constants, **inputs.chosen("rth", "stages"))
     show_timing(inputs.thermal("timing", alone, "tau"), section, "pulse lengths")
@@ -59,8 +59,9 @@ def show_timing(found: TimeConstants, section: Section, origin: str) -> None:
             (f"Cauer {number}", _rough(rth, "K/W"), "", _rough(cth, "J/K"))
             for number, (rth, cth) in enumerate(found.network.cauer(), 1)
         ]
-    caption = "The network, from the channel outwards"
-    section.tables.append(Table(caption, ("Stage", "R", "tau", "C"), rows))
+    caption = f"The network from {origin}"
+    note = "Cauer stages run from the channel outwards." * (len(rows) > count)
+    section.tables.append(Table(caption, ("Stage", "R", "tau", "C"), rows, note=note))
 
 
 def _rough(value: float, unit: str) -> str:

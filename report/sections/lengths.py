@@ -4,16 +4,19 @@ import math
 from dataclasses import replace
 from functools import partial
 
-from ...analysis import ndu_by_pulse_length, processes
+from matplotlib.axes import Axes
+
+from ...analysis import LengthCurves, Processes, ndu_by_pulse_length, processes
 from ...analysis.isolation import Process
 from ...analysis.results import quantity
-from ..content import Headline, Section, Table, picture_of
+from ..content import Headline, Picture, Section, Table
 from ..inputs import Inputs
+from ..plots import draw
 
 
 def fill(inputs: Inputs, section: Section) -> None:
     """Show the curves that there are, with the processes marked."""
-    if inputs.data is None:
+    if inputs.thermal_data is None:
         return
     curves = found = None
     with section.attempt("NDU against pulse length"):
@@ -25,9 +28,8 @@ def fill(inputs: Inputs, section: Section) -> None:
         section.lead = "Curve A sets pulses against static curves: each slow process makes a step."
         if any(curve.kind == "B" for curve in curves.curves):
             section.lead += " Curve B compares two quiescent points of equal power: only traps do."
-    if drawn := [item for item in (curves, found if found and found.processes else None) if item]:
-        caption = "NDU against pulse length. A stem marks each process's time constant and size."
-        section.pictures.append(picture_of(caption, *drawn))
+        caption = "NDU against pulse length." + " Uprights mark the processes." * bool(found)
+        section.pictures.append(Picture(caption, partial(_paint, curves, found)))
     if not found:
         return
     section.warnings += found.warnings
@@ -36,17 +38,38 @@ def fill(inputs: Inputs, section: Section) -> None:
     floor = f"NDU {found.noise_floor:.4f}, {basis}"
     rows = [(p.kind, _tau(p), f"{p.ndu:.3f}", _clean(p)) for p in found.processes]
     head = ("Process", "Time constant", "NDU", "Clean pulses")
-    section.tables.append(Table(f"Against a noise floor of {floor}", head, rows or [("none",)]))
+    section.tables.append(
+        Table(f"Against a noise floor of {floor}", head, rows or [("none found", "", "", "")])
+    )
     if found.pulse_length:
         rest = f"separation {quantity(found.separation, 's')}, hold {quantity(found.hold, 's')}"
         section.headlines.append(
-            Headline("Recommended pulse", quantity(found.pulse_length, "s"), rest)
+            Headline("Recommended pulse", quantity(found.pulse_length, "s"), rest, rank=1)
         )
     section.headlines += [
-        Headline("Trap time constant", _tau(p), f"moves the curves by NDU {p.ndu:.3f}")
+        Headline("Trap time constant", _tau(p), f"moves the curves by NDU {p.ndu:.3f}", rank=1)
         for p in found.processes
         if p.kind == "trap"
     ]
+
+
+def _paint(curves: LengthCurves, found: Processes | None, ax: Axes) -> None:
+    draw(curves, ax)
+    ax.set_ylim(bottom=0)
+    for place, process in enumerate(found.processes if found else ()):
+        color = "C3" if process.kind == "thermal" else "C4"
+        ax.axvline(process.tau, color=color, linewidth=1)
+        tau = quantity(float(f"{process.tau:.2g}"), "s")
+        ax.annotate(
+            f"{process.kind} {process.bound or 'at'} {tau}",
+            (process.tau, 1),
+            (0, 3 + 11 * (place % 2)),  # Neighbours take turns, so that they do not collide.
+            xycoords=("data", "axes fraction"),
+            textcoords="offset points",
+            ha="center",
+            color=color,
+            fontsize=9,
+        )
 
 
 def _tau(process: Process) -> str:

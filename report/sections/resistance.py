@@ -18,7 +18,7 @@ def rth_of(inputs: Inputs) -> ThermalResistance:
 
 def fill(inputs: Inputs, section: Section) -> None:
     """Show the fit, and how well the methods agree."""
-    if inputs.data is None:
+    if inputs.thermal_data is None:
         return
     found = rth_of(inputs)
     note = f"by the {found.method} method"
