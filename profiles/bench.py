@@ -84,7 +84,8 @@ def start_bench(
         profile = load_profile(profile)
     wiring = Wiring(profile)
     with ExitStack() as stack:
-        store = stack.enter_context(Store(_store_path(profile) if data is None else data))
+        path = _store_path(profile) if data is None else data
+        store = stack.enter_context(Store(path, catalog=profile.store.catalog))
         store.check_writable()
         instruments = {}
         for role in reversed(profile.instruments):  # So that the analyzer is the first to close.

@@ -16,6 +16,7 @@ from pydantic import (
 
 from ..devices import DeviceLimits
 from ..devices.sim import PRESETS
+from ..storage.address import KEY_VARIABLE, checked_uri
 
 SIMULATED = "simulated"
 
@@ -40,7 +41,8 @@ Grid = Annotated[tuple[_Number, ...], BeforeValidator(_grid)]
 
 
 class _Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    # Errors leave out what was given, which may be a URI with a key in it.
+    model_config = ConfigDict(extra="forbid", frozen=True, hide_input_in_errors=True)
 
 
 class _Span(_Section):
@@ -107,9 +109,20 @@ class AnalyzerSection(InstrumentSection):
 
 
 class StoreSection(_Section):
-    """Where runs go. A relative ``path`` starts at the profile's folder."""
+    """Where runs go. A relative ``path`` starts at the profile's folder.
+
+    ``catalog`` is the URI of a Tiled server to hold the catalog.
+    """
 
     path: Path | None = None
+    catalog: Annotated[str, AfterValidator(checked_uri)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _holds_no_key(cls, given: Any) -> Any:
+        if isinstance(given, dict) and "api_key" in given:
+            raise ValueError(f"a profile holds no api_key; set {KEY_VARIABLE} in the environment")
+        return given
 
 
 class Profile(_Section):

@@ -27,6 +27,7 @@ _MORE_LIMITS = """\
 _STORE = """
 [store]
 # path = "runs"  # beside this file; by default $PULSEBENCH_DATA or ./pulsebench-data
+# catalog = "http://localhost:8000"  # a Tiled server to share runs on; key in $TILED_API_KEY
 """
 _NOT_OPTIONS = ("name", "drive", "gate_off", "clock", "prompt")
 

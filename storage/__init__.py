@@ -1,5 +1,6 @@
 """Stored runs (journal, databroker catalog, replay) and file formats."""
 
+from .fetching import fetch_runs
 from .formats import read_iv, read_waveform, write_iv
 from .journal import RunInfo
 from .lots import Lot, analyse_lot
@@ -12,6 +13,7 @@ __all__ = [
     "SavedResult",
     "Store",
     "analyse_lot",
+    "fetch_runs",
     "read_iv",
     "read_waveform",
     "write_iv",

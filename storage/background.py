@@ -12,19 +12,26 @@ import sys
 import threading
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
+
+from .address import Address
+
+if TYPE_CHECKING:
+    from .catalog import Catalog
 
 logger = logging.getLogger(__name__)
 
 _NEWS, _FINISH = b".", b"q"
+_LONGEST_PAUSE = 30.0  # s between attempts to reach a server
 _SAFE = "The journals are not affected, and store.catalog() catches up."
 
 
 class CatalogWriter:
     """The handle on one writing process. Its failures are logged as errors, never raised."""
 
-    def __init__(self, store: Path) -> None:
+    def __init__(self, store: Path, server: Address | None = None) -> None:
         self._store = store
+        self._server = server
         self._process: subprocess.Popen[bytes] | None = None
         self._relay: threading.Thread | None = None
 
@@ -34,10 +41,16 @@ class CatalogWriter:
             return
         self.finish(0)
         code = f"from {__name__} import serve; serve()"
+        arguments, environment = [str(self._store)], dict(os.environ)
+        if self._server:
+            arguments.append(self._server.uri)
+            # The key is no argument, since any user can list those. `_follow` does the retrying.
+            environment |= {**self._server.environment(), "TILED_RETRY_ATTEMPTS": "1"}
         try:
             self._process = subprocess.Popen(
                 # -P keeps a lab's own modules in the working folder from hiding Tiled's imports.
-                [sys.executable, "-P", "-c", code, str(self._store)],
+                [sys.executable, "-P", "-c", code, *arguments],
+                env=environment,
                 bufsize=0,
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -80,9 +93,15 @@ class CatalogWriter:
 
 
 def _relay(output: IO[bytes]) -> None:
+    levels = logging.getLevelNamesMapping()
     with output:
         for line in output:
-            logger.error("Catalog writer: %s", line.decode(errors="replace").rstrip())
+            text = line.decode(errors="replace").rstrip()
+            level, _, message = text.partition(" ")
+            if level in levels:
+                logger.log(levels[level], "%s", message)
+            else:
+                logger.error("Catalog writer: %s", text)
 
 
 def serve() -> None:
@@ -91,20 +110,49 @@ def serve() -> None:
         os.nice(5)
     from .catalog import Catalog
 
-    logging.basicConfig(format="%(message)s")
+    logging.basicConfig(format="%(levelname)s %(message)s")
+    logger.setLevel(logging.INFO)
+    store, *uri = sys.argv[1:]
     try:
-        catalog = Catalog(Path(sys.argv[1]))
+        catalog = Catalog(Path(store), Address(uri[0]) if uri else None)
     except ValueError as error:
         sys.exit(str(error))
+    news, last = threading.Event(), threading.Event()
+    # Only after the imports: on Windows, loading a library waits for a read of standard input.
+    threading.Thread(target=_listen, args=[news, last], daemon=True).start()
     with closing(catalog):
-        message = _NEWS
-        while True:
-            try:
-                catalog.catch_up(running=False)
-            except OSError as error:
-                logger.error("%s", error)
-            if not message or _FINISH in message:
-                break
-            message = os.read(sys.stdin.fileno(), 65536)
+        _follow(catalog, news, last, remote=bool(uri))
     # Everything is closed, and the user is waiting: unloading Tiled would take another second.
     os._exit(0)
+
+
+def _listen(news: threading.Event, last: threading.Event) -> None:
+    """Keep the pipe empty, so that the measuring process never waits to write to it."""
+    while (message := os.read(sys.stdin.fileno(), 65536)) and _FINISH not in message:
+        news.set()
+    last.set()
+    news.set()
+
+
+def _follow(
+    catalog: "Catalog", news: threading.Event, last: threading.Event, *, remote: bool
+) -> None:
+    reported: set[type] = set()  # A dying server fails in many words, but that is one outage.
+    pause: float | None = None
+    while True:
+        news.clear()
+        final = last.is_set()
+        try:
+            catalog.catch_up(background=True)
+        except OSError as error:
+            if type(error) not in reported:
+                logger.log(logging.WARNING if remote else logging.ERROR, "%s", error)
+            reported.add(type(error))
+            pause = min(2 * (pause or 0.5), _LONGEST_PAUSE) if remote else None
+        else:
+            if reported:
+                logger.info("The catalog has caught up.")
+            reported, pause = set(), None
+        if final:
+            return
+        news.wait(pause)

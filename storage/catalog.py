@@ -1,175 +1,129 @@
-"""The databroker catalog: a view of the journals that can always be made again.
+"""The databroker catalog: a view of the journals that can always be made again."""
 
-Importing this module imports the Tiled server, which takes seconds.
-"""
-
-import json
 import logging
-import re
-import secrets
-import shutil
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Protocol
 
-import tiled
 from filelock import FileLock
-from tiled.client import Context, from_context
-from tiled.client.container import Container
-from tiled.config import parse_configs
-from tiled.server.app import build_app_from_config
 
-from .ingest import ingest
-from .journal import Document, RunInfo, journal_path, list_runs, read_journal
+from .address import Address
+from .journal import RunInfo, describe_runs, journal_path, list_journals
+
+if TYPE_CHECKING:
+    from tiled.client.container import Container
 
 logger = logging.getLogger(__name__)
 
-# Raise this when `ingest` writes runs differently, and catalogs are rebuilt as they are opened.
-_LAYOUT = 2
 
-# Tiled reads a path as a URI, a glob and a YAML template with no escaping, and would then use
-# another folder than the one meant.
-_MISREAD = re.compile(r"[#?*[\U00010000-\U0010ffff]|%[0-9a-fA-F]{2}|\$[\w{]")
+class _Backend(Protocol):
+    """All that `Catalog` knows of where runs go."""
 
-
-class EmbeddedTiled:
-    """Tiled on SQLite and files in one folder, run in this process with no port open.
-
-    This is all that `Catalog` knows of where runs go: `connect`, `erase`, `close`, and a
-    `ledger` folder that lasts exactly as long as the catalog's contents.
-    """
-
-    def __init__(self, folder: Path) -> None:
-        if found := _MISREAD.search(str(folder)):
-            raise ValueError(
-                f"Tiled cannot keep a catalog in {folder}, because the path has {found[0]!r}: "
-                "rename the folder; the journals are not affected"
-            )
-        self.ledger = folder / "ingested"
-        self._folder = folder
-        self._config = folder / "tiled.yml"
-        self._client: Container | None = None
-        self._connected_to = ""
-
-    def connect(self) -> Container:
-        """Return a client, on a new and empty catalog if the one here cannot be used."""
-        if not self._is_usable():
-            self.erase()
-            self._create()
-        config = self._config.read_text(encoding="utf-8")
-        if self._client is None or config != self._connected_to:  # Another process rebuilt it.
-            self.close()
-            logging.getLogger("tiled.server.app").setLevel(logging.WARNING)
-            app = build_app_from_config(parse_configs(self._config))
-            self._client = from_context(Context.from_app(app, show_progress=False))
-            self._connected_to = config
-        return self._client
-
-    def erase(self) -> None:
-        """Delete the catalog."""
-        self.close()
-        if self._folder.exists():
-            # First, so that a deletion that is cut short does not leave a usable-looking catalog.
-            (self._folder / "origin.json").unlink(missing_ok=True)
-            shutil.rmtree(self._folder)
-
-    def close(self) -> None:
-        """Stop the server."""
-        client, self._client = self._client, None
-        if client is not None:
-            client.context.close()
-
-    def _origin(self) -> Document:
-        # Tiled records absolute paths, and its tables change between versions.
-        return {"folder": str(self._folder), "tiled": tiled.__version__, "layout": _LAYOUT}
-
-    def _is_usable(self) -> bool:
-        try:
-            origin = json.loads((self._folder / "origin.json").read_bytes())
-            files = [self._config, self.ledger, self._folder / origin.pop("database")]
-        except (FileNotFoundError, ValueError, KeyError):
-            return False
-        return origin == self._origin() and all(path.exists() for path in files)
-
-    def _create(self) -> None:
-        from tiled.catalog.core import initialize_catalog_database
-
-        self.ledger.mkdir(parents=True)
-        (self._folder / "data").mkdir()
-        # A new name each time, because Tiled pools its connections by name.
-        database = f"catalog-{secrets.token_hex(4)}.db"
-        uri = f"sqlite:///{(self._folder / database).as_posix()}"
-        initialize_catalog_database(uri)
-        arguments = {
-            "uri": uri,
-            "writable_storage": [str(self._folder / "data")],
-            "specs": [{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
-        }
-        exporter = "bluesky_tiled_plugins.exporters:json_seq_exporter"
-        config = {
-            "trees": [{"path": "/", "tree": "catalog", "args": arguments}],
-            "media_types": {"BlueskyRun": {"application/json-seq": exporter}},
-        }
-        self._config.write_text(json.dumps(config, indent=2) + "\n", encoding="utf-8")
-        origin = json.dumps({**self._origin(), "database": database})
-        (self._folder / "origin.json").write_text(origin, encoding="utf-8")
+    def connect(self) -> "Container": ...
+    def holds(self, run: RunInfo, size: int) -> bool: ...
+    def put(self, run: RunInfo, journal: Path, size: int) -> None: ...
+    def outage(self, error: Exception) -> OSError | None: ...
+    def erase(self) -> None: ...
+    def close(self) -> None: ...
 
 
 class Catalog:
-    """Bring a Tiled backend in step with a store's journals, one process at a time."""
+    """Bring a Tiled backend in step with a store's journals, one process at a time.
 
-    def __init__(self, store: Path) -> None:
+    Attributes
+    ----------
+    written, failed
+        The uids that the latest `catch_up` wrote, and those that it could not.
+    """
+
+    def __init__(self, store: Path, server: Address | None = None) -> None:
         self._store = store
-        self._backend = EmbeddedTiled(store / "catalog")
+        self._server = server
+        self._backend = _backend(store, server)
         self._lock = FileLock(store / "catalog.lock")
+        self._client: Container | None = None
+        self._settled: dict[str, int] = {}  # The journal sizes of ended runs that `_client` has.
+        self.written: list[str] = []
+        self.failed: list[str] = []
 
-    def catch_up(self, *, running: bool = True, rebuild: bool = False) -> Container:
+    def catch_up(self, *, background: bool = False, rebuild: bool = False) -> "Container":
         """Ingest each run that is missing or has changed, and return a client.
 
-        A run that cannot be ingested is logged as an error and does not hold up the others.
+        A run that cannot be ingested is logged as an error and does not hold up the others. In the
+        ``background``, that is logged once, running runs wait, and settled ones are not read again.
         """
         try:
+            if self._server and not list_journals(self._store):
+                return self._backend.connect()  # Only reading, which must not create a store.
             with self._lock:
-                if rebuild:
-                    self._backend.erase()
-                client = self._backend.connect()
-                for run in list_runs(self._store):
-                    if running or run.status != "running":
-                        self._update(client, run)
+                return self._catch_up(background, rebuild)
         except Exception as error:
+            if outage := self._backend.outage(error):
+                self._backend.close()
+                raise outage from None
             raise OSError(
-                f"cannot update the catalog in {self._store}: {_brief(error)}; the journals are "
-                "not affected, and store.rebuild_catalog() makes it again from them"
-            ) from error
-        return client
+                f"cannot update the catalog in {self._server.uri if self._server else self._store}"
+                f": {self._brief(error)}; the journals are not affected, and "
+                "store.rebuild_catalog() makes it again from them"
+            ) from (None if self._server else error)
 
     def close(self) -> None:
         """Disconnect; clients that were handed out stop working."""
         self._backend.close()
 
-    def _update(self, client: Container, run: RunInfo) -> None:
+    def _catch_up(self, background: bool, rebuild: bool) -> "Container":
+        if rebuild:
+            self._backend.erase()
+        client = self._backend.connect()
+        if client is not self._client or not background:
+            self._client, self._settled = client, {}
+        known = set(self.failed if background else ())
+        self.written, self.failed = [], []
+        sizes = {path.stem: _size(path) for path in list_journals(self._store)}
+        changed = [uid for uid, size in sizes.items() if self._settled.get(uid) != size]
+        for run in describe_runs(journal_path(self._store, uid) for uid in changed):
+            if background and run.status == "running":
+                continue
+            if problem := self._update(run):
+                self.failed.append(run.uid)
+                if run.uid not in known:
+                    logger.error("Run %s %s", run.uid, problem)
+            elif run.status != "running":
+                self._settled[run.uid] = sizes[run.uid]
+        return client
+
+    def _update(self, run: RunInfo) -> str | None:
         if not run.start:
-            logger.error("Run %s is not in the catalog: %s", run.uid, run.reason)
-            return
-        path, receipt = journal_path(self._store, run.uid), self._backend.ledger / run.uid
-        # Taken before the journal is read and recorded after the last write: whatever happens
-        # in between, the run is done again rather than left short.
-        state = f"{run.status} {path.stat().st_size}".encode()
-        if receipt.exists() and receipt.read_bytes() == state:
-            return
-        receipt.unlink(missing_ok=True)
-        notes: dict[str, Any] = {"status": run.status}
-
-        def on_damage(problem: str) -> None:
-            logger.error("The catalog has only part of run %s: %s", run.uid, problem)
-            notes.update(status="damaged", reason=problem)
-
+            return f"is not in the catalog: {run.reason}"
+        # The size is taken before the journal is read, and recorded after the last write: whatever
+        # happens in between, the run is done again rather than left short.
+        journal = journal_path(self._store, run.uid)
         try:
-            ingest(client, run.uid, read_journal(path, on_damage=on_damage), notes)
+            if not self._backend.holds(run, size := journal.stat().st_size):
+                self._backend.put(run, journal, size)
+                self.written.append(run.uid)
         except Exception as error:
-            logger.error("Run %s could not be put in the catalog: %s", run.uid, _brief(error))
-        else:
-            receipt.write_bytes(state)
+            if self._backend.outage(error):
+                raise
+            return f"could not be put in the catalog: {self._brief(error)}"
+        return None
+
+    def _brief(self, error: Exception) -> str:
+        words = self._server.scrubbed(str(error)) if self._server else str(error)
+        return f"{type(error).__name__}: {' '.join(words.split())[:300]}"
 
 
-def _brief(error: Exception) -> str:
-    return f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
+def _backend(store: Path, server: Address | None) -> _Backend:
+    if server:
+        from .remote import RemoteTiled
+
+        return RemoteTiled(server)
+    from .embedded import EmbeddedTiled
+
+    return EmbeddedTiled(store / "catalog")
+
+
+def _size(path: Path) -> int:
+    with suppress(OSError):  # Describing the run says what is wrong.
+        return path.stat().st_size
+    return -1

@@ -4,10 +4,12 @@ The stock TiledWriter drops imaginary parts, fixes each column's type from its f
 handles a page row by row. A journal can be read whole, so here a stream is written in one piece.
 """
 
+import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,9 @@ from tiled.structures.core import Spec
 
 from ..analysis.recorder import latest_rows
 from . import codec
-from .journal import Document
+from .journal import Document, RunInfo, read_journal
+
+logger = logging.getLogger(__name__)
 
 _RESERVED = ("time", "seq_num", "internal")
 
@@ -71,7 +75,18 @@ class _Stream:
         node.write_table(pd.DataFrame(table), key="internal")
 
 
-def ingest(
+def ingest_journal(client: Container, run: RunInfo, journal: Path) -> None:
+    """Write a run from its journal; damaged lines are logged, noted and left out."""
+    notes: Document = {"status": run.status}
+
+    def on_damage(problem: str) -> None:
+        logger.error("The catalog has only part of run %s: %s", run.uid, problem)
+        notes.update(status="damaged", reason=problem)
+
+    _ingest(client, run.uid, read_journal(journal, on_damage=on_damage), notes)
+
+
+def _ingest(
     client: Container, uid: str, documents: Iterable[tuple[str, Document]], notes: Document
 ) -> None:
     """Write a run, with ``notes`` beside its start and stop, in place of any earlier attempt."""

@@ -6,7 +6,7 @@ import re
 import time
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -66,6 +66,13 @@ def journal_path(store: Path, uid: str) -> Path:
     return journal_folder(store) / f"{uid}{SUFFIX}"
 
 
+def checked_uid(uid: object) -> str:
+    """Return a uid that is safe as a file's name, or raise ValueError."""
+    if not (isinstance(uid, str) and re.fullmatch(r"\w[\w.-]{0,127}", uid, re.ASCII)):
+        raise ValueError(f"a run's uid must be letters, digits, - . and _, not {uid!r}")
+    return uid
+
+
 class JournalWriter:
     """Append one run's documents to a new journal.
 
@@ -74,9 +81,7 @@ class JournalWriter:
     """
 
     def __init__(self, store: Path, start: Mapping[str, Any]) -> None:
-        uid = start.get("uid")
-        if not (isinstance(uid, str) and re.fullmatch(r"\w[\w.-]{0,127}", uid, re.ASCII)):
-            raise ValueError(f"a run's uid must be letters, digits, - . and _, not {uid!r}")
+        uid = checked_uid(start.get("uid"))
         self.path = journal_path(store, uid)
         self.backlog: deque[bytes] = deque()
         self.stopped = False
@@ -171,8 +176,8 @@ def read_journal(
                 raise ValueError(f"line {number} of {path} is damaged")
 
 
-def list_runs(store: Path) -> list[RunInfo]:
-    """Describe every run in a store, oldest first, from the two ends of each journal."""
+def list_journals(store: Path) -> list[Path]:
+    """Return the journals of a store, in no order."""
     folder = journal_folder(store)
     try:
         paths = [path for path in folder.iterdir() if path.suffix == SUFFIX]
@@ -181,8 +186,17 @@ def list_runs(store: Path) -> list[RunInfo]:
     except NotADirectoryError:
         raise NotADirectoryError(f"{store} is not a store: {folder} is not a folder") from None
     # macOS leaves hidden twins of files on shared drives.
-    runs = (_describe(path) for path in paths if not path.name.startswith("."))
-    return sorted(filter(None, runs), key=lambda run: (run.time, run.uid))
+    return [path for path in paths if not path.name.startswith(".")]
+
+
+def describe_runs(journals: Iterable[Path]) -> list[RunInfo]:
+    """Describe runs, oldest first, from the two ends of each journal."""
+    return sorted(filter(None, map(_describe, journals)), key=lambda run: (run.time, run.uid))
+
+
+def list_runs(store: Path) -> list[RunInfo]:
+    """Describe every run in a store, oldest first."""
+    return describe_runs(list_journals(store))
 
 
 def _describe(path: Path) -> RunInfo | None:

@@ -30,8 +30,9 @@ def search(
     until: date | str | None = None,
     campaign: str | None = None,
     status: str | None = None,
+    among: Iterable[RunInfo] | None = None,
 ) -> list[RunInfo]:
-    """Return the runs that meet every criterion given, oldest first: see `Store.search`."""
+    """Return the store's runs, or those ``among``, that meet every criterion: `Store.search`."""
     if status not in (None, *STATUSES):
         raise ValueError(f"status is {status!r}; it must be one of {', '.join(STATUSES)}")
     if campaign == "":
@@ -42,7 +43,7 @@ def search(
         raise ValueError(f"since ({since}) lies after until ({until})")
     runs = [
         run
-        for run in list_runs(store)
+        for run in (list_runs(store) if among is None else among)
         if _named(device, [device_of(run)])
         and _named(plan, [run.plan_name, *(c.get("plan_name") for c in _campaigns(run))])
         and first <= run.time <= last

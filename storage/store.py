@@ -3,19 +3,19 @@
 import atexit
 import logging
 import os
-import re
 import tempfile
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from datetime import date
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from filelock import FileLock
 
+from .address import Address
 from .background import CatalogWriter
 from .journal import Document, RunInfo, journal_folder, journal_path, list_runs, read_journal
+from .keys import Key, find_runs
 from .recorder import Recorder, cannot_write
 from .results import SavedResult, find_result, list_results, provenance, save
 from .search import mixed_devices, search
@@ -30,12 +30,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-Key = str | int | RunInfo
-
 _EXIT_SECONDS = 30.0
 _LOCK_SECONDS = 30.0
-# Fewer digits than this are a scan id only: a mistyped "7" must not find the uid 7f3a....
-_SHORTEST_NUMERIC_PREFIX = 6
 
 
 class Store:
@@ -51,18 +47,33 @@ class Store:
     background
         Whether a background process feeds the catalog as runs end. Without it the catalog
         catches up when `catalog` or `broker` is called.
+    catalog
+        The URI of a Tiled server to hold the catalog, in place of this folder. Journals stay here.
+    api_key
+        That server's key; by default ``$TILED_API_KEY``.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, background: bool = True) -> None:
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        background: bool = True,
+        catalog: str | None = None,
+        api_key: str | None = None,
+    ) -> None:
+        if catalog is None and api_key is not None:
+            raise ValueError("an api_key needs a server: give its URI as catalog")
         self.path = Path(path).expanduser().resolve()
+        self._server = None if catalog is None else Address(catalog, api_key)
         self._recorder = Recorder(self.path)
-        self._writer = CatalogWriter(self.path) if background else None
+        self._writer = CatalogWriter(self.path, self._server) if background else None
         self._catalog: Catalog | None = None
         self._mutex = threading.RLock()
         self._last_scan_id = 0
 
     def __repr__(self) -> str:
-        return f"Store({str(self.path)!r})"
+        server = f", catalog={self._server.uri!r}" if self._server else ""
+        return f"Store({str(self.path)!r}{server})"
 
     def __enter__(self) -> Self:
         return self
@@ -269,7 +280,10 @@ class Store:
         return Broker(self.catalog())
 
     def rebuild_catalog(self) -> None:
-        """Delete the catalog and make it again from the journals. Earlier clients stop working."""
+        """Make the catalog again from the journals. Earlier clients stop working.
+
+        On a server, this store's runs are written again and no other is touched.
+        """
         self._caught_up(rebuild=True)
 
     def close(self, *, timeout: float = 120.0) -> None:
@@ -293,25 +307,16 @@ class Store:
                 self._catalog.close()
 
     def _caught_up(self, *, rebuild: bool) -> "Container":
-        if not journal_folder(self.path).is_dir():
+        if not (self._server or journal_folder(self.path).is_dir()):
             raise FileNotFoundError(f"there is no store at {self.path}")
         from .catalog import Catalog
 
-        self._catalog = self._catalog or Catalog(self.path)
+        self._catalog = self._catalog or Catalog(self.path, self._server)
         # Runs arrive in the order in which they end, but [-1] must be the same run as in `find`.
         return self._catalog.catch_up(rebuild=rebuild).sort(("start.time", 1))
 
     def _find_all(self, keys: Iterable[Key]) -> list[RunInfo]:
-        runs, found = self.runs(), []
-        for key in [keys] if isinstance(keys, str) else keys:
-            matches = _matches(runs, key)
-            if not matches:
-                raise ValueError(f"no run matches {key!r} among the {len(runs)} in {self.path}")
-            if len(matches) > 1:
-                uids = ", ".join(run.uid[:13] for run in matches[:5])
-                raise ValueError(f"{key!r} matches {len(matches)} runs ({uids}): give a longer uid")
-            found += matches
-        return found
+        return find_runs(self.runs(), keys, str(self.path))
 
     def _close_at_exit(self) -> None:
         atexit.unregister(self._at_exit)
@@ -326,19 +331,3 @@ class Store:
             for path, lines in self._recorder.unsaved().items():
                 text = b"".join(lines).decode()
                 logger.critical("These lines could not be written to %s:\n%s", path, text)
-
-
-def _matches(runs: list[RunInfo], key: Key) -> list[RunInfo]:
-    if isinstance(key, RunInfo):
-        return [run for run in runs if run.uid == key.uid]
-    if isinstance(key, bool) or not isinstance(key, str | Integral) or key == "":
-        raise ValueError(f"a run is named by a uid prefix or a scan id, not by {key!r}")
-    text = str(key)
-    if not re.fullmatch(r"-?[0-9]+", text):
-        prefixed = [run for run in runs if run.uid.startswith(text)]
-        return [run for run in prefixed if run.uid == text] or prefixed
-    number = int(text)
-    if number < 0:
-        return [runs[number]] if -number <= len(runs) else []
-    prefix = isinstance(key, str) and len(text) >= _SHORTEST_NUMERIC_PREFIX
-    return [run for run in runs if run.scan_id == number or (prefix and run.uid.startswith(text))]
