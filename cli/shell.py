@@ -2,6 +2,7 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
+from functools import partial
 from pathlib import Path
 from traceback import walk_tb
 from types import TracebackType
@@ -15,10 +16,7 @@ if TYPE_CHECKING:
     from ..profiles import Bench
 
 _PACKAGE = __name__.partition(".")[0]
-_PAUSED = (
-    "Paused, with the outputs off. RE.resume() goes on; RE.abort() ends the plan and keeps its "
-    "points."
-)
+_CHOICES = "RE.resume() goes on; RE.abort() ends the plan and keeps its points."
 
 
 def _arguments(parser: ArgumentParser) -> None:
@@ -37,7 +35,7 @@ def _shell(args: Namespace) -> Answer:
         raise ValueError("a shell has no JSON answer; for scripts there is pulsebench run")
     profile = Profile.simulated(args.device or "ldmos") if args.profile is None else args.profile
     with _no_traceback(), start_bench(profile, data=args.data_option) as bench:
-        shell = _ipython()
+        shell = _ipython(bench)
         shell.push(interactive(bench), interactive=False)
         print(banner(bench), flush=True)
         shell.mainloop()
@@ -78,7 +76,7 @@ def banner(bench: "Bench") -> str:
     )
 
 
-def _ipython() -> Any:
+def _ipython(bench: "Bench") -> Any:
     """Return a shell that runs no start-up files, which might make a RunEngine of their own."""
     import matplotlib
     from bluesky.utils import RunEngineInterrupted
@@ -86,7 +84,7 @@ def _ipython() -> Any:
 
     matplotlib.interactive(True)
     shell: Any = TerminalInteractiveShell.instance(confirm_exit=False)
-    shell.set_custom_exc((ValueError, OSError, RunEngineInterrupted), _explain)
+    shell.set_custom_exc((ValueError, OSError, RunEngineInterrupted), partial(_explain, bench))
     text = shell.display_formatter.formatters["text/plain"]
     text.for_type_by_name("matplotlib.axes._axes", "Axes", _axes)
     sys.path.append(str(Path.cwd()))  # For the user's own plans.
@@ -94,13 +92,18 @@ def _ipython() -> Any:
 
 
 def _explain(
-    shell: Any, kind: type, error: Exception, trace: TracebackType, tb_offset: int | None = None
+    bench: "Bench",
+    shell: Any,
+    kind: type,
+    error: Exception,
+    trace: TracebackType,
+    tb_offset: Any = None,
 ) -> None:
     """Give the reason alone for a pause or for a refusal of ours, and else the usual traceback."""
     modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(trace)]
     if not isinstance(error, ValueError | OSError):
-        paused = getattr(shell.user_ns.get("RE"), "state", None) == "paused"
-        print(_PAUSED if paused else "The plan was interrupted.")
+        state = f"Paused, with the outputs {'ON' if bench.analyzer.biased.get() else 'off'}."
+        print(f"{state} {_CHOICES}" if bench.RE.state == "paused" else "The plan was interrupted.")
     elif modules and modules[-1].partition(".")[0] == _PACKAGE:
         sys.last_type, sys.last_value, sys.last_traceback = kind, error, trace  # For %tb and %debug
         print(f"{kind.__name__}: {error}", *getattr(error, "__notes__", ()), sep="\n")

@@ -94,7 +94,11 @@ def _remove_preprocessor(engine: RunEngine, own: object) -> None:
 def _replace(engine: RunEngine, name: str, value: object, undo: ExitStack) -> None:
     earlier = getattr(engine, name)
     setattr(engine, name, value)
-    undo.callback(lambda: getattr(engine, name) is value and setattr(engine, name, earlier))
+
+    @undo.callback
+    def restore() -> None:
+        if getattr(engine, name) is value:  # Or the user has since put in one of their own.
+            setattr(engine, name, earlier)
 
 
 def _unless_late_status(earlier: Any, loop: AbstractEventLoop, context: dict[str, Any]) -> None:

@@ -5,7 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..analysis import combine
+from ..analysis.difference import of_currents
 from ..analysis.family import Family, ambients, biases, group, lengths
+from ..analysis.grid import align
 from .live import LiveView, distance
 from .plots import finish, plot, time_axis
 
@@ -54,12 +56,17 @@ def _series(view: LiveView) -> list[tuple[list[Family], Family]]:
 
 def _lengths(ax: Axes, series: list[tuple[list[Family], Family]]) -> None:
     for families, other in series:
+        # Over the points that all share, or a family with fewer curves would seem to make a step.
+        current = align([other, *families]).current
+        current = current[:, np.isfinite(current).all(axis=0)]
+        if not current.size:
+            continue
         against = "static" if other.static else "the shortest"
         first = families[0]
         where = "" if np.isnan(first.temperature) else f" at {first.temperature:.0f} °C"
         ax.plot(
             [family.pulse_length for family in families],
-            [distance(family, other) for family in families],
+            [of_currents(own, current[0]) for own in current[1:]],
             "o-",
             markersize=4,
             label=f"from {first.bias_label}{where}, against {against}",

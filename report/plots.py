@@ -64,9 +64,10 @@ def _panels(item: object) -> list[list[object]]:
     held = [] if _has_picture(item) else vars(item).values()
     parts = [part for part in held if isinstance(part, Result) and _has_picture(part)]
     # Processes are marks on the curves from which they were found.
-    paired = [part for kind in (LengthCurves, Processes) for part in parts if type(part) is kind]
-    panels: list[list[object]] = [[p] for p in parts if type(p) not in (LengthCurves, Processes)]
-    return [*panels, *([list(paired)] if paired else [])] or [[item]]
+    overlaid = (LengthCurves, Processes)
+    panels: list[list[object]] = [[part] for part in parts if type(part) not in overlaid]
+    panels.append([part for kind in overlaid for part in parts if type(part) is kind])
+    return [panel for panel in panels if panel] or [[item]]
 
 
 def _new_axes(count: int) -> list[Axes]:

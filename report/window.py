@@ -18,9 +18,10 @@ def in_notebook() -> bool:
 def has_windows() -> bool:
     """Whether matplotlib can open a window. This makes it choose its backend."""
     from matplotlib import get_backend
-    from matplotlib.backends import backend_registry
+    from matplotlib.backends.registry import backend_registry
 
-    return backend_registry.resolve_backend(get_backend())[1] not in (None, "webagg", "nbagg")
+    toolkit = backend_registry.resolve_backend(get_backend())[1]  # type: ignore[no-untyped-call]
+    return toolkit not in (None, "webagg", "nbagg")
 
 
 class Window:

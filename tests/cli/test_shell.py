@@ -1,0 +1,83 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from pulsebench.cli.shell import banner, suggestions
+from pulsebench.profiles import start_bench
+from pulsebench.profiles.session import interactive
+from pulsebench.storage import Store
+
+TYPED = """
+import signal, sys, time
+print("heavy:", [name for name in ("tiled", "databroker", "matplotlib.pyplot") if name in sys.modules])
+db
+print("opened:", "tiled" in sys.modules)
+live.plots = False
+RE(static_iv(analyzer, [500], drain))
+RE(static_iv(analyzer, gate[:1], drain[:3]))
+press = lambda *_: (signal.raise_signal(signal.SIGINT), time.sleep(0.3))
+RE(static_iv(analyzer, gate * 20, drain), {"descriptor": lambda n, d: d["name"] == "primary" and press()})
+import atexit; atexit.register(lambda: print("outputs:", simulation.history[-1][1:]))
+"""  # noqa: E501
+
+
+@pytest.mark.skipif(os.name == "nt", reason="a signal raised in a thread does not wake Windows")
+def test_piped_session_with_a_refusal_and_ctrl_c(tmp_path):
+    words = ["-m", "pulsebench", "shell", "--device", "hbt", "--data", "runs"]
+    env = {**os.environ, "IPYTHONDIR": str(tmp_path), "DISPLAY": ""}
+    done = subprocess.run(
+        [sys.executable, *words], input=TYPED, cwd=tmp_path, env=env, capture_output=True, text=True
+    )
+    assert (done.returncode, done.stderr) == (0, "")
+    for expected in (
+        "hbt on a simulated bench",
+        "heavy: []",
+        "opened: False",
+        "LimitError: ib is 500 A",
+        "3 in 1 curves",
+        "Paused, with the outputs off",
+        "outputs: (None, None)",
+    ):
+        assert expected in done.stdout
+    assert "Traceback" not in done.stdout
+    assert [run.status for run in Store(tmp_path / "runs").runs()] == ["success", "abort"]
+
+
+def test_the_banner_works_as_typed(tmp_path):
+    from databroker import Broker
+
+    with start_bench(data=tmp_path) as bench:
+        names, lines = interactive(bench), suggestions(bench)
+        assert [line.strip() for line in banner(bench).splitlines() if line[:4] == "    "] == lines
+        first, second = (eval(line, names).plan_result for line in lines[:2])
+        assert first.sizes["point"] == 105
+        assert second.resistance.rth == pytest.approx(bench.simulation.transistor.rth, rel=0.03)
+        assert len(eval(lines[2], names)) == bench.store.runs()[-1].points
+        eval("RE(static_iv(analyzer, [5], [1, 2]))", names)
+        assert len(names["db"][-1].table()) == 2
+        assert [run.start["scan_id"] for run in names["db"](plan_name="pulsed_iv")] == [1]
+        assert isinstance(names["db"], Broker)
+    figure = second.plot().figure
+    assert [ax.get_title() for ax in figure.axes][::3] == [
+        "Thermal resistance",
+        "NDU against pulse length",
+    ]
+
+
+def test_without_chuck_or_grid_the_banner_stays_in_the_off_state(tmp_path):
+    (tmp_path / "bench.toml").write_text(
+        "[device.limits]\ngate = [-6, 0]\ndrain = [0, 0.5]\nchannel_temperature = 100\nrth = 20\n"
+        '[analyzer]\ndriver = "simulated"\npreset = "gan"\n'
+    )
+    with start_bench(tmp_path / "bench.toml", data=tmp_path) as bench:
+        names, lines = interactive(bench), suggestions(bench)
+        assert set(eval(lines[0], names).plan_result["vgs_set"].values) == {-6}
+        assert eval(lines[1], names).lines
+
+
+def test_refusals(cli):
+    assert "nothing.toml" in cli("shell", "nothing.toml", text=True, fails=True)
+    assert "not allowed" in cli("shell", "a.toml", "--device", "gan", text=True, fails=True)
+    assert "no JSON" in cli("shell", fails=True)
