@@ -6,14 +6,15 @@ import re
 from typing import Any
 
 import numpy as np
-from matplotlib import cycler, style
+from matplotlib import style
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
 
 from .content import Picture
 
 _COLORS = ("#1f63b5", "#e07b1a", "#1b9168", "#c23b4b", "#7a56b0", "#8a6642", "#d063a8", "#5c6773")
 _STYLE: dict[str, Any] = {
-    "axes.prop_cycle": cycler(color=_COLORS),
+    "axes.prop_cycle": f"cycler(color={list(_COLORS)})",
     "axes.edgecolor": "#8993a0",
     "axes.grid": True,
     "axes.axisbelow": True,
@@ -71,7 +72,9 @@ def _finish(figure: Figure) -> None:
     for ax in figure.axes:
         ax.set_title("")  # The caption says it.
         ax.grid(visible=ax is figure.axes[0])
-        ax.spines["right"].set_visible(ax.yaxis.get_label_position() == "right")
+        ax.spines["right"].set_visible(ax.yaxis.get_ticks_position() == "right")
+        if isinstance(ax.xaxis.get_major_locator(), AutoLocator):
+            ax.locator_params(axis="x", nbins=6)  # Ticks with units are wide.
         texts += [ax.xaxis.label, ax.yaxis.label, *ax.texts]
     for text in texts:
         text.set(text=typeset(text.get_text()), parse_math=False)

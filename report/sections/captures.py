@@ -71,4 +71,3 @@ def _current(capture: xr.Dataset, ax: Axes) -> None:
     ax.set(xlabel="Time", ylabel=name.capitalize())
     ax.xaxis.set_major_formatter(EngFormatter("s"))
     ax.yaxis.set_major_formatter(EngFormatter("A"))
-    ax.locator_params(axis="x", nbins=6)

@@ -44,7 +44,7 @@ def fill(inputs: Inputs, section: Section) -> None:
         if found:
             power = quantity(float(f"{max(family.max_power for family in found):.3g}"), "W")
             current = quantity(held.max_current, "A")
-            note = f"of the IV points, which reach {power}"
+            note = f"among the IV points; their largest power is {power}"
             section.headlines.append(Headline("Largest current", current, note, rank=2))
             section.tables.append(_families(found))
     if inputs.summary and inputs.summary.noise_floor:

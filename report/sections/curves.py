@@ -36,6 +36,9 @@ def fill(inputs: Inputs, section: Section) -> None:
         parts = [_points(data, family) for family in chosen]
         if any(len(np.unique(part["curve"])) > _MOST_CURVES for part in parts):
             caption += f" {_MOST_CURVES} curves of a family are drawn, evenly spread."
+        if _both_move(parts[0]):
+            gate, drain = (name.capitalize() for name in terminals(data)[:2])
+            caption += f" {gate} is swept together with {drain}."
         if any((part["status"] != OK).any() for part in parts):
             caption += " Red crosses are flagged points."
         section.pictures.append(Picture(caption, partial(_paint, parts, chosen)))
@@ -103,7 +106,6 @@ def _paint(parts: list[xr.Dataset], found: list[Family], ax: Axes) -> None:
         if not number:
             first = part
     _label_levels(first, ax)
-    ax.locator_params(axis="x", nbins=6)
 
 
 def _points(data: xr.Dataset, family: Family) -> xr.Dataset:
@@ -114,6 +116,11 @@ def _swept(data: xr.Dataset) -> str:
     names, curve = terminals(data), data["curve"].values
     held = data[f"{names.drain}_set"].values[curve == curve.min()]
     return names.gate if len(held) > 1 and np.ptp(held) == 0 else names.drain
+
+
+def _both_move(data: xr.Dataset) -> bool:
+    first = data["curve"].values == data["curve"].values.min()
+    return all(np.ptp(data[f"{name}_set"].values[first]) > 0 for name in terminals(data)[:2])
 
 
 def _bodies(found: Sequence[Family]) -> list[int]:

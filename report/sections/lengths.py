@@ -55,7 +55,7 @@ def fill(inputs: Inputs, section: Section) -> None:
 
 def _paint(curves: LengthCurves, found: Processes | None, ax: Axes) -> None:
     draw(curves, ax)
-    ax.set_ylim(bottom=0)
+    ax.set_ylim(bottom=-0.04 * ax.get_ylim()[1])
     for place, process in enumerate(found.processes if found else ()):
         color = "C3" if process.kind == "thermal" else "C4"
         ax.axvline(process.tau, color=color, linewidth=1)

@@ -49,4 +49,3 @@ def _side_by_side(found: ThermalResistance, ax: Axes) -> None:
         labels.append(f"{estimate.method}\n{value}")
     ax.set_yticks(range(len(labels)), labels)
     ax.set(xlabel="Rth (K/W)", ylim=(len(labels) - 0.5, -0.5))
-    ax.locator_params(axis="x", nbins=6)

@@ -21,7 +21,11 @@ def test_demo_and_its_replay_in_another_process(cli, tmp_path):
     assert demo["tau"] == pytest.approx(0.697e-3, rel=0.05)
     assert demo["cth"] == pytest.approx(demo["tau"] / demo["rth"])
     assert demo["ndu_corrected"] < demo["ndu_uncorrected"] / 5
-    assert Path(demo["report"]).stat().st_size > 20_000
+    page = Path(demo["report"]).read_text("utf-8")
+    assert page.count("<img ") >= 6
+    assert "simulated bench" in page
+    assert "Left out after an error" not in page
+    assert Path(demo["report"]).with_suffix(".png").stat().st_size > 20_000
     assert "pulse_length_sweep" in done.stderr
 
     runs = cli("runs")["runs"]
