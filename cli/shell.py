@@ -1,5 +1,6 @@
 """The ``shell`` command: IPython with a bench ready."""
 
+import logging
 import sys
 from argparse import ArgumentParser, Namespace
 from functools import partial
@@ -39,6 +40,7 @@ def _shell(args: Namespace) -> Answer:
         shell.push(interactive(bench), interactive=False)
         print(banner(bench), flush=True)
         shell.mainloop()
+        print("Closing the bench and its store...", flush=True)
     return Answer(f"The bench is closed. Its runs are in {bench.store.path}", {})
 
 
@@ -83,6 +85,8 @@ def _ipython(bench: "Bench") -> Any:
     from IPython.terminal.interactiveshell import TerminalInteractiveShell
 
     matplotlib.interactive(True)
+    # bluesky says this, of its own tracing, at every abort.
+    logging.getLogger("bluesky").addFilter(lambda record: "No open traces" not in str(record.msg))
     shell: Any = TerminalInteractiveShell.instance(confirm_exit=False)
     shell.set_custom_exc((ValueError, OSError, RunEngineInterrupted), partial(_explain, bench))
     text = shell.display_formatter.formatters["text/plain"]

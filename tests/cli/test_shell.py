@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 
+import matplotlib.pyplot as plt
 import pytest
 
 from pulsebench.cli.shell import banner, suggestions
@@ -14,13 +15,20 @@ import signal, sys, time
 print("heavy:", [name for name in ("tiled", "databroker", "matplotlib.pyplot") if name in sys.modules])
 db
 print("opened:", "tiled" in sys.modules)
-live.plots = False
+live.plots, store._writer = False, None
 RE(static_iv(analyzer, [500], drain))
 RE(static_iv(analyzer, gate[:1], drain[:3]))
 press = lambda *_: (signal.raise_signal(signal.SIGINT), time.sleep(0.3))
 RE(static_iv(analyzer, gate * 20, drain), {"descriptor": lambda n, d: d["name"] == "primary" and press()})
-import atexit; atexit.register(lambda: print("outputs:", simulation.history[-1][1:]))
+import atexit; atexit.register(lambda s=simulation: print("outputs:", s.history[-1][1:]))
 """  # noqa: E501
+
+
+@pytest.fixture(autouse=True)
+def _no_background_catalog_or_figures_left(monkeypatch):
+    monkeypatch.setattr("pulsebench.storage.store.CatalogWriter", lambda *_, **__: None)
+    yield
+    plt.close("all")
 
 
 @pytest.mark.skipif(os.name == "nt", reason="a signal raised in a thread does not wake Windows")
@@ -41,7 +49,7 @@ def test_piped_session_with_a_refusal_and_ctrl_c(tmp_path):
         "outputs: (None, None)",
     ):
         assert expected in done.stdout
-    assert "Traceback" not in done.stdout
+    assert "Traceback" not in done.stdout + done.stderr
     assert [run.status for run in Store(tmp_path / "runs").runs()] == ["success", "abort"]
 
 
@@ -51,14 +59,13 @@ def test_the_banner_works_as_typed(tmp_path):
     with start_bench(data=tmp_path) as bench:
         names, lines = interactive(bench), suggestions(bench)
         assert [line.strip() for line in banner(bench).splitlines() if line[:4] == "    "] == lines
-        first, second = (eval(line, names).plan_result for line in lines[:2])
-        assert first.sizes["point"] == 105
-        assert second.resistance.rth == pytest.approx(bench.simulation.transistor.rth, rel=0.03)
-        assert len(eval(lines[2], names)) == bench.store.runs()[-1].points
+        assert eval(lines[0], names).plan_result.sizes["point"] == len(eval(lines[2], names)) == 105
         eval("RE(static_iv(analyzer, [5], [1, 2]))", names)
         assert len(names["db"][-1].table()) == 2
         assert [run.start["scan_id"] for run in names["db"](plan_name="pulsed_iv")] == [1]
         assert isinstance(names["db"], Broker)
+        second = eval(lines[1], names).plan_result  # Last, to spare the catalog its runs.
+        assert second.resistance.rth == pytest.approx(bench.simulation.transistor.rth, rel=0.03)
     figure = second.plot().figure
     assert [ax.get_title() for ax in figure.axes][::3] == [
         "Thermal resistance",
