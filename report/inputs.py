@@ -52,6 +52,8 @@ class BenchRecord:
             self.starts.append(doc)
         elif name == "descriptor":
             for role, driver in doc.get("object_classes", {}).items():
+                if driver.startswith("ophyd.signal."):  # A plan's own record, not an instrument.
+                    continue
                 stated = doc.get("configuration", {}).get(role, {}).get("data", {})
                 words = [str(v) for k, v in stated.items() if k.endswith(("model", "identity"))]
                 self.instruments.append((role, ", ".join([driver.rpartition(".")[2], *words])))

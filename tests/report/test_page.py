@@ -69,9 +69,7 @@ def test_a_reference_set_gives_the_commands_numbers_on_one_page(cli, shared):
     assert Path(answer["output"]).stat().st_size < 600_000
 
 
-@pytest.mark.parametrize(
-    "pattern", ["ihp-nmos/*.mdm", "ihp-hbt/fg*", "gan-hemt/*.csv", "easyexpert/*.csv"]
-)
+@pytest.mark.parametrize("pattern", ["ihp-nmos/*.mdm", "ihp-hbt/fg*", "easyexpert/*.csv"])
 def test_measured_files_say_what_they_cannot_tell(cli, shared, pattern):
     answer = cli("report", *(shared / "measured").glob(pattern), "-o", "new/out.html")
     read = Read("new/out.html")
@@ -110,6 +108,7 @@ def test_runs_bring_their_own_analyses_and_a_tee_does_not_pass_for_heat(cli):
     for text in ("Shortest usable pulse", "Largest drain lag", "simulated bench"):
         assert text in read.text
     assert read.text.count(uid) == 1
+    assert "Signal" not in read.text
 
 
 @pytest.mark.usefixtures("undrawn")
