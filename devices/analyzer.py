@@ -23,6 +23,7 @@ from .rules import Rules
 from .sentry import handle_signals, running_engine
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
 from .supply import Supply, Terminal
+from .validation import validate_pages_quickly
 
 __all__ = ["PulsedIVAnalyzer", "Terminal"]
 
@@ -83,6 +84,7 @@ class PulsedIVAnalyzer(Instrument):
         self._temperature = math.nan
         self._ambient: Ambient | None = None
         handle_signals()
+        validate_pages_quickly()
 
     @property
     def hints(self) -> dict[str, list[str]]:

@@ -1,6 +1,7 @@
 """The checks that an analyzer makes on settings before an output, and on readings after."""
 
 import math
+import operator
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -26,6 +27,7 @@ class Rules:
             raise ValueError(f"the {capabilities.model} cannot force a base current")
         self.capabilities, self.drive, self.gate_range = capabilities, drive, gate_range
         self.limits = DeviceLimits()
+        self._passed: tuple[object, ...] = (None, None, None)
 
     def adopt(self, limits: DeviceLimits, gate_off: float) -> None:
         """Take on a transistor's limits, which must admit its safe gate level."""
@@ -52,7 +54,12 @@ class Rules:
         can = self.capabilities
         if not family.points:
             raise LimitError("a family needs at least one gate level and one drain level")
-        self._check_levels(family.gate, family.drain)
+        # Each curve brings its whole family again. Only what cannot have changed is passed over.
+        levels = (family.gate, family.drain, self.limits)
+        if not all(map(operator.is_, levels, self._passed)):
+            self._check_levels(family.gate, family.drain)
+            if type(family.gate) is type(family.drain) is tuple:
+                self._passed = levels
         self._check_limits(family)
         can.averages.check("averages", family.averages)
         if not isinstance(family.averages, int | np.integer):

@@ -39,6 +39,10 @@ def _encode(value: Any) -> Any:
     if value is None or isinstance(value, str | int):
         return value
     if isinstance(value, list):
+        kinds = set(map(type, value))
+        # A plain column needs no second look; a sum is finite only if every term is.
+        if kinds <= {str, int} or (kinds == {float} and math.isfinite(sum(value))):
+            return value
         return [_encode(item) for item in value]
     if isinstance(value, Mapping):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):

@@ -10,6 +10,7 @@ from .fixture import BiasTees
 from .transistor import Transistor
 
 ROOM = 25.0  # degC
+_REMEMBERED = 10_000  # changes of the outputs, so that a long campaign does not fill the memory
 
 
 class Outputs(NamedTuple):
@@ -87,6 +88,7 @@ class Station(Clock):
         if (gate, drain) != self.history[-1][1:]:
             self.channel()
             self.history.append(Outputs(self._seconds, gate, drain))
+            del self.history[:-_REMEMBERED]
 
     def adopt(self, channel: Channel, seconds: float, peak_temperature: float) -> None:
         """Take over the state that a sweep of this duration has left."""
