@@ -20,12 +20,8 @@ import psutil
 from bluesky import RunEngine
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
-from bluesky_tiled_plugins import TiledWriter
 from common import print_table
 from qcodes.dataset import Measurement, connect, new_experiment
-from tiled.catalog import from_uri
-from tiled.client import Context, from_context
-from tiled.server.app import build_app
 
 from pulsebench.devices import DeviceLimits, PulsedIVAnalyzer
 from pulsebench.devices.pages import data_keys
@@ -145,6 +141,11 @@ def ours(folder, rows, plan, *, background=False, warm=False):
 
 def stock(folder, rows, plan):
     """Return the cost with a TiledWriter at its defaults, on Tiled in this process."""
+    from bluesky_tiled_plugins import TiledWriter
+    from tiled.catalog import from_uri
+    from tiled.client import Context, from_context
+    from tiled.server.app import build_app
+
     storage = [str(folder / "data"), f"duckdb:///{folder / 'tables.db'}"]
     uri = f"sqlite:///{folder / 'catalog.db'}"
     tree = from_uri(uri, writable_storage=storage, init_if_not_exists=True)
@@ -221,7 +222,9 @@ def one_round(rows, curves):
 
 def main(rounds=3):
     """Print the table: each row's best of some interleaved rounds."""
-    logging.getLogger("tiled").setLevel(logging.WARNING)
+    # Tiled imports numba, which would take this folder's coverage.py for the package.
+    sys.path[:] = [path for path in sys.path if Path(path) != Path(__file__).resolve().parent]
+    logging.disable(logging.INFO)
     warnings.simplefilter("ignore")
     pages, engine = [], RunEngine()
     engine.subscribe(lambda name, doc: name == "event_page" and pages.append(doc["data"]))

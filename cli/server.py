@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from contextlib import closing
+from typing import Any
 
 from .command import Answer, Command, table
 from .selection import add_criteria, criteria
@@ -26,7 +27,7 @@ def _fetch(args: Namespace) -> Answer:
         raise ValueError("a server is not searched by temperature: fetch first, then use runs")
     before = {(run.uid, run.status, run.points) for run in store.runs()}
     keys = ("scan_id", "uid", "plan_name", "status", "points")
-    listed = [
+    listed: list[dict[str, Any]] = [
         {key: getattr(run, key) for key in keys}
         | {"device": device_of(run), "new": (run.uid, run.status, run.points) not in before}
         for run in fetch_runs(args.server, store, *args.runs, **wanted)

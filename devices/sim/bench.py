@@ -85,5 +85,5 @@ class SimulatedBench:
 
     @property
     def history(self) -> tuple[Outputs, ...]:
-        """The last 10,000 changes of the steady outputs as (seconds, gate, drain), with None for off."""
+        """The last 10,000 changes of the steady outputs as (seconds, gate, drain); None is off."""
         return tuple(self._station.history)

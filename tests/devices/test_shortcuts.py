@@ -18,6 +18,13 @@ ITEMS = st.sampled_from([1, 2.0, 2.5, np.nan, True, None, "a", 1j, [1], np.float
 COLUMNS = st.lists(ITEMS, max_size=3) | st.tuples(ITEMS) | ITEMS | st.just(np.arange(2))
 
 
+def verdict(validator, page):
+    try:
+        return [error.message for error in validator.iter_errors(page)]
+    except TypeError as error:  # event-model takes a numpy scalar for an array.
+        return str(error)
+
+
 @given(COLUMNS)
 def test_the_quick_validator_gives_event_models_verdicts(column):
     name = event_model.DocumentNames.event_page
@@ -30,9 +37,7 @@ def test_the_quick_validator_gives_event_models_verdicts(column):
     assert quick.is_valid(good)
     for key in [*good, "unknown"]:
         page = {**good, key: {"x": column} if isinstance(good.get(key), dict) else column}
-        assert [e.message for e in quick.iter_errors(page)] == [
-            e.message for e in stock.iter_errors(page)
-        ]
+        assert verdict(quick, page) == verdict(stock, page)
 
 
 def test_a_family_that_passed_is_checked_again_after_any_change():
