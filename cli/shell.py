@@ -108,7 +108,8 @@ def _explain(
     if not isinstance(error, ValueError | OSError):
         state = f"Paused, with the outputs {'ON' if bench.analyzer.biased.get() else 'off'}."
         print(f"{state} {_CHOICES}" if bench.RE.state == "paused" else "The plan was interrupted.")
-    elif modules and modules[-1].partition(".")[0] == _PACKAGE:
+    # asyncio replaces a plan's TimeoutError with a copy that has no traceback.
+    elif kind is TimeoutError or (modules and modules[-1].partition(".")[0] == _PACKAGE):
         sys.last_type, sys.last_value, sys.last_traceback = kind, error, trace  # For %tb and %debug
         print(f"{kind.__name__}: {error}", *getattr(error, "__notes__", ()), sep="\n")
     else:
