@@ -127,7 +127,7 @@ def activation_energy(
         Where the data cannot tell; the message says what to measure next.
     """
     known = checked_rth(rth, rth_sigma, prefactor)
-    study = Study(data, chuck_sigma=chuck_sigma, chuck_gain_sigma=chuck_gain_sigma)
+    study = Study(data, chuck_sigma=chuck_sigma, chuck_gain_sigma=chuck_gain_sigma, of_traps=True)
     members, notes = _transients(study)
     probes = _probes(readings(members, study.chuck_sigma), abs(members[0].drain_q))
     problem = Problem(probes, study.chuck_gain_sigma, prefactor, known)

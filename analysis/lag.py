@@ -111,7 +111,7 @@ def lag_ratios(data: xr.Dataset) -> LagRatios:
     data
         Pulsed families as `lag_sweep` measures them. The shortest pulses at each ambient are used.
     """
-    study = Study(data)
+    study = Study(data, of_traps=True)
     lags: list[Lag] = []
     notes = []
     for curves in _open_curves(study):
@@ -147,7 +147,7 @@ def dynamic_on_resistance(data: xr.Dataset) -> OnResistance:
     data
         Pulsed families as `lag_sweep` measures them. The shortest pulses at each ambient are used.
     """
-    study = Study(data)
+    study = Study(data, of_traps=True)
     states, notes = [], []
     for curves in _open_curves(study):
         ambient = np.nan_to_num(curves.grid.families[0].temperature, nan=25.0)

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .data import DRIVES, Ints, combine, iv_data
+from .data import DRIVES, NOT_FOR_HEAT, Ints, combine, iv_data
 from .results import InsufficientDataError
 from .waveform import waveform_data
 
 Document = Mapping[str, Any]
 
 _RUN_ATTRIBUTES = ("chuck_sigma", "chuck_gain_sigma", "warnings")
+_MISLEADING_PLANS = ("trap_recovery", "measure_bias_tees")
 
 
 @dataclass
@@ -107,6 +108,8 @@ def _points(run: _Run) -> xr.Dataset:
     if "temperature" in run.start:
         read = columns.get("temperature", np.full(len(rows), np.nan)).astype(float)
         columns["temperature"] = np.where(np.isnan(read), run.start["temperature"], read)
+    if run.start.get("plan_name") in _MISLEADING_PLANS:
+        columns[NOT_FOR_HEAT] = np.ones(len(rows))
     units = {name: key["units"] for name, key in run.keys.items() if key.get("units")}
     data = iv_data(columns, drive=run.start["drive"], units=units, attrs=_attributes(run))
     return _as_named(run, data)

@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 import xarray as xr
 
+from .data import NOT_FOR_HEAT
 from .difference import ASSUMED_FLOOR, NoiseFloor, between, repeatability
 from .family import Family, ambients, biases, group, lengths, shortest, split
 from .fit import POOR_FIT, Fit, Network
@@ -22,6 +23,7 @@ CHUCK_GAIN_SIGMA = 0.005
 
 _LEAST_LENGTHS = 3
 _APART = 10.0  # K
+_ASIDE = "from a trap recovery or a bias-tee check, whose effects would pass for heat"
 
 
 class Study:
@@ -34,7 +36,16 @@ class Study:
         chuck_sigma: float | None = None,
         chuck_gain_sigma: float | None = None,
         stages: int | None = None,
+        of_traps: bool = False,
     ) -> None:
+        self.set_aside = 0
+        if NOT_FOR_HEAT in data and not of_traps:
+            aside = data[NOT_FOR_HEAT].values == 1
+            if aside.all():
+                raise InsufficientDataError(
+                    f"every point is {_ASIDE}; run characterize or pulse_length_sweep"
+                )
+            data, self.set_aside = data.isel(point=~aside), int(aside.sum())
         # An input given twice must not count as twice the evidence.
         self.families = list({_fingerprint(family): family for family in split(data)}.values())
         if not self.families:
@@ -198,6 +209,8 @@ class Study:
     def omissions(self, *, placed: bool) -> list[str]:
         """Warn of flagged points, and of families with no known power or, if `placed`, ambient."""
         notes = [f"{self.excluded} flagged points were left out"] if self.excluded else []
+        if self.set_aside:
+            notes.append(f"{self.set_aside} points were left out as {_ASIDE}")
         if lost := len(self.families) - len(self.placed if placed else self.powered):
             notes.append(f"{lost} families were left out: their ambient or power is unknown")
         return notes

@@ -9,6 +9,7 @@ import xarray as xr
 
 from . import isolation, resistance, timing
 from .correction import Verification, verification
+from .data import OK
 from .difference import NoiseFloor
 from .family import ambients, shortest
 from .isolation import Processes
@@ -86,7 +87,17 @@ def summarize(
     """
     errors = {"chuck_sigma": chuck_sigma, "chuck_gain_sigma": chuck_gain_sigma}
     check_settings(method=method, stages=stages, noise_floor=noise_floor, rth=rth, **errors)
-    study, missing = Study(data, stages=stages, **errors), []
+    missing: list[tuple[str, str]] = []
+    try:
+        study = Study(
+            data, stages=stages, chuck_sigma=chuck_sigma, chuck_gain_sigma=chuck_gain_sigma
+        )
+    except InsufficientDataError as error:
+        if not (data["status"].values == OK).any():
+            raise
+        return Summary(
+            None, None, None, None, None, None, (("Rth", str(error)), ("tau", str(error))), ()
+        )
 
     def attempt(name: str | None, analysis: Callable[[], _T]) -> _T | None:
         try:

@@ -18,7 +18,7 @@ from .inputs import (
     split_input,
 )
 from .selection import is_stored, runs_of
-from .stored import _OWN_ANALYSES, _analyses
+from .stored import OWN_ANALYSES, own_analyses
 from .thermal import add_settings, settings
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def _of_run(args: Namespace, run: "RunInfo") -> "Source":
         f"run {run.uid[:8]}",
         recorder.data if recorder.has_data else None,
         next(reversed(recorder.waveforms), None),
-        dict(_analyses(args, run)) if run.plan_name in _OWN_ANALYSES else {},
+        dict(own_analyses(args, run)) if run.plan_name in OWN_ANALYSES else {},
     )
 
 

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..storage import RunInfo
 
 _Analyses = Iterator[tuple[str, Callable[[], "Result"]]]
-_OWN_ANALYSES = (*CAPTURES, "measure_bias_tees", "lag_sweep", "trap_recovery")
+OWN_ANALYSES = (*CAPTURES, "measure_bias_tees", "lag_sweep", "trap_recovery")
 
 
 def _runs(args: Namespace) -> Answer:
@@ -67,7 +67,7 @@ def _replay(args: Namespace) -> Answer:
     found = {run.uid: run for name in args.inputs for run in runs_of(args, name)}
     runs = sorted(found.values(), key=lambda run: run.time or 0.0)
     recorder, doubts = recorded(args, runs), doubts_about(runs)
-    own = [_of_its_plan(args, run) for run in runs if run.plan_name in _OWN_ANALYSES]
+    own = [_of_its_plan(args, run) for run in runs if run.plan_name in OWN_ANALYSES]
     if recorder.has_data:
         data = recorder.data
         doubts += data.attrs.get("warnings", ())
@@ -95,7 +95,7 @@ def _of_its_plan(args: Namespace, run: "RunInfo") -> Answer:
 
     lines = [f"run {run.uid[:8]}, {run.plan_name}"]
     fields: dict[str, Any] = {"run": run.uid, "plan_name": run.plan_name, "missing": {}}
-    for name, analyse in _analyses(args, run):
+    for name, analyse in own_analyses(args, run):
         try:
             result = analyse()
         except InsufficientDataError as error:
@@ -107,7 +107,8 @@ def _of_its_plan(args: Namespace, run: "RunInfo") -> Answer:
     return Answer("\n".join(lines), fields)
 
 
-def _analyses(args: Namespace, run: "RunInfo") -> _Analyses:
+def own_analyses(args: Namespace, run: "RunInfo") -> _Analyses:
+    """Yield the analyses that belong to a run's plan, under their keys in ``by_run``."""
     from .. import analysis
 
     recorder = recorded(args, [run])

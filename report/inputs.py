@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from ..analysis import InsufficientDataError, Summary, combine, summarize
+from ..analysis.data import NOT_FOR_HEAT
 from ..analysis.summary import check_settings
 
 _T = TypeVar("_T")
@@ -35,7 +36,11 @@ class Source:
     @property
     def misleading(self) -> bool:
         """Whether its pulse lengths were chosen to show a trap or a tee, which passes for heat."""
-        return self.data is not None and not {"activation", "tees"}.isdisjoint(self.analyses)
+        return (
+            self.data is not None
+            and NOT_FOR_HEAT in self.data
+            and bool((self.data[NOT_FOR_HEAT] == 1).all())
+        )
 
 
 class BenchRecord:

@@ -44,4 +44,9 @@ def test_traps(engine, store, cli):
 
     options = {"quiescent": (-6, 30), "temperatures": [25, 95], "prefactor": 0, "rth": 18}
     live = engine(trap_recovery(bench.analyzer, bench.chuck, [0], [1, 2, 3], **options)).plan_result
-    assert cli("replay", "temperature=95")["by_run"][0]["activation"] == live.as_dict()
+    answer = cli("replay", "temperature=95")
+    assert answer["by_run"][0]["activation"] == live.as_dict()
+    assert answer["tau"] is None
+    cli("convert", -1, "-o", "recovery.csv")
+    assert "would pass for heat" in cli("tau", "recovery.csv", fails=True)
+    assert cli("traps", "recovery.csv", "--rth", 18)["activation"]["traps"]
