@@ -169,13 +169,15 @@ def qcodes(folder, results, rows):
         measurement.register_custom_parameter(
             key, paramtype="text" if key == "status" else "numeric"
         )
-    measurement.register_custom_parameter("id", setpoints=others)
+    # Its tables have a column "id" of their own.
+    measurement.register_custom_parameter("current", setpoints=others)
+    results = [[("current" if k == "id" else k, v) for k, v in result] for result in results]
     began = now()
     with redirect_stdout(io.StringIO()), measurement.run() as saver:
         for result in results:
             saver.add_result(*result)
     cost = now() - began
-    check(rows, saver.dataset.get_parameter_data()["id"]["id"])
+    check(rows, saver.dataset.get_parameter_data()["current"]["current"])
     connection.close()
     return cost
 
