@@ -1,0 +1,211 @@
+"""The base of every model: an isothermal current, closed by a thermal network."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from ..data import DRIVES, OK, Floats, group_rows, iv_data, terminals
+from ..heat import KELVIN
+from ..network import ThermalNetwork
+from ..results import Result, require_positive
+from ..waveform import waveform_data
+from .closure import HOTTEST, Solution, Stages, follow, solve
+
+__all__ = ["ElectrothermalModel", "conditions", "solve"]
+
+_ROOM = 25.0
+
+
+class ElectrothermalModel(Result):
+    """A transistor that heats itself through `network` (None: it does not), under `drive`.
+
+    Predictions carry ``channel_temperature``, and their cautions in ``attrs["warnings"]``. A point
+    in thermal runaway has no current (NaN), and in IV data the status ``"runaway"``.
+    """
+
+    network: ThermalNetwork | None
+    drive: str
+
+    def current(self, gate: ArrayLike, drain: ArrayLike, temperature: ArrayLike) -> Floats:
+        """Return the current in A at a channel temperature in °C; the arguments broadcast."""
+        raise NotImplementedError
+
+    def static(self, gate: ArrayLike, drain: ArrayLike, *, ambient: float = _ROOM) -> xr.Dataset:
+        """Return settled curves: one for each gate level, over the drain voltages."""
+        return self.predict(self._grid(gate, drain, ambient, {}))
+
+    def pulsed(
+        self,
+        gate: ArrayLike,
+        drain: ArrayLike,
+        *,
+        pulse_length: float,
+        quiescent: tuple[float, float] = (0.0, 0.0),
+        ambient: float = _ROOM,
+        separation: float | None = None,
+    ) -> xr.Dataset:
+        """Return the currents at the end of pulses from a `quiescent` (gate, drain) bias.
+
+        `separation` is the time in s between the pulses of a long train; None is a lone pulse. A
+        `pulse_length` of zero gives isothermal curves.
+        """
+        if not 0 <= pulse_length < math.inf:
+            raise ValueError(f"pulse_length is {pulse_length:g} s; it must be zero or more")
+        require_positive(separation=separation)
+        bias = _finite("quiescent", quiescent)
+        if len(bias) != 2:
+            raise ValueError("quiescent must be a gate level and a drain voltage")
+        names = DRIVES[self.drive]
+        columns = dict(zip(names.conditions[1:4], (pulse_length, *bias), strict=True))
+        if separation is not None:
+            columns["separation"] = separation
+        return self.predict(self._grid(gate, drain, ambient, columns))
+
+    def transient(
+        self, time: ArrayLike, gate: ArrayLike, drain: ArrayLike, *, ambient: float = _ROOM
+    ) -> xr.Dataset:
+        """Return the waveform under levels that run straight from sample to sample.
+
+        `time` rises, in s; a level may be one number. The channel starts settled at the first
+        sample's bias. The solver takes its own steps, so the samples may lie far apart.
+        """
+        _require_ambient(ambient)
+        names = DRIVES[self.drive]
+        levels = {"time": time, names.gate: gate, names.drain: drain}
+        wave = waveform_data({**levels, names.current: 0.0, "temperature": ambient})
+        times, gates, drains = (_finite(name, wave[name].values) for name in levels)
+        found = follow(self.current, self._stages, times, gates, drains, ambient)
+        columns, warnings = self._reported(gates, drains, found)
+        levels |= {**columns, "temperature": ambient}
+        return waveform_data(levels, attrs={"source": "model", "warnings": warnings})
+
+    def predict(self, data: xr.Dataset) -> xr.Dataset:
+        """Return IV data like `data`, with the model's current under each point's conditions.
+
+        A pulse starts from the quiescent power that the data states, or else from the model's own
+        at the quiescent bias. Flagged points keep their status.
+        """
+        names = terminals(data)
+        if names.gate != self.drive:
+            raise ValueError(f"the model is driven by {self.drive}, and the data by {names.gate}")
+        points, warnings = conditions(data)
+        placed = np.isfinite(points["gate"] + points["drain"])
+        if not placed.any():
+            raise ValueError("no point has both a gate level and a drain voltage")
+        points = {name: values[placed] for name, values in points.items()}
+        found = solve(self.current, self._stages, **points)
+        values, cautions = self._reported(points["gate"], points["drain"], found)
+
+        kept = [*names[:2], *(f"{name}_set" for name in names[:2]), "status", *names.conditions]
+        kept += ["family", "curve", "power_q", "separation", "output_resistance", "vbs"]
+        columns = {name: data[name].values.copy() for name in kept if name in data}
+        for name, column in values.items():
+            columns[name] = np.full(len(placed), np.nan)
+            columns[name][placed] = column
+        rows = np.flatnonzero(placed)
+        columns["status"][rows[found.runaway & (columns["status"][rows] == OK)]] = "runaway"
+        if (biased := np.isnan(points["power_q"])).any():
+            bias = [points[name][biased] for name in ("gate_q", "drain_q", "ambient")]
+            rest = solve(self.current, self._stages, *bias)
+            columns[f"{names.current}_q"][rows[biased]] = np.where(
+                rest.runaway, np.nan, rest.current
+            )
+            notes = self._reported(bias[0][:1], bias[1][:1], Solution(*(v[:1] for v in rest)))[1]
+            cautions += [f"at the quiescent bias, {note}" for note in notes]
+        attrs = {"source": "model", "warnings": warnings + cautions}
+        return iv_data(columns, drive=self.drive, attrs=attrs)
+
+    def _cautions(self, gate: Floats, drain: Floats, temperature: Floats) -> list[str]:
+        """Say why the current at these points deserves less trust, if it does."""
+        return []
+
+    @property
+    def _stages(self) -> Stages:
+        return self.network.stages if self.network else ()
+
+    def _grid(
+        self, gate: ArrayLike, drain: ArrayLike, ambient: float, more: dict[str, float]
+    ) -> xr.Dataset:
+        _require_ambient(ambient)
+        gates, drains = _finite("gate", gate), _finite("drain", drain)
+        curve = np.repeat(np.arange(len(gates)), len(drains))
+        levels = (gates[curve], np.tile(drains, len(gates)), np.zeros(len(curve)))
+        names = DRIVES[self.drive]
+        columns = dict(zip(names, levels, strict=True))
+        columns |= {f"{name}_set": columns[name] for name in names[:2]}
+        return iv_data({**columns, "curve": curve, "temperature": ambient, **more})
+
+    def _reported(
+        self, gate: Floats, drain: Floats, found: Solution
+    ) -> tuple[dict[str, Floats], list[str]]:
+        sound = ~found.runaway
+        warnings = self._cautions(gate[sound], drain[sound], found.temperature[sound])
+        if not sound.all():
+            warnings.append(
+                f"{found.runaway.sum()} of {len(sound)} points are in thermal runaway (past "
+                f"{HOTTEST:g} degC) and have no current"
+            )
+        columns = {
+            DRIVES[self.drive].current: np.where(sound, found.current, np.nan),
+            "channel_temperature": np.where(sound, found.temperature, np.nan),
+        }
+        return columns, warnings
+
+
+def conditions(data: xr.Dataset) -> tuple[dict[str, Floats], list[str]]:
+    """Return the keyword arguments of `solve` for each point, and what had to be assumed."""
+    names, size = terminals(data), data.sizes["point"]
+
+    def column(name: str) -> Floats:
+        return data[name].values.astype(float) if name in data else np.full(size, np.nan)
+
+    points = {
+        "gate": column(names.gate),
+        "drain": column(names.drain),
+        "ambient": column("temperature"),
+        "pulse_length": column("pulse_length"),
+        "gate_q": column(f"{names.gate}_q"),
+        "drain_q": column(f"{names.drain}_q"),
+        "separation": column("separation"),
+        "reading": np.nan_to_num(column(names.current)),
+    }
+    good = data["status"].values == OK
+    points["resistance"] = np.nan_to_num(column("output_resistance")) * good
+    power = np.where(points["drain_q"] == 0, 0.0, points["drain_q"] * column(f"{names.current}_q"))
+    power = np.where(np.isnan(column("power_q")), power, column("power_q"))
+    asked = {"gate": column(f"{names.gate}_set"), "drain": column(f"{names.drain}_set")}
+    for rows in group_rows(data["family"].values):
+        if (known := np.isfinite(power[rows])).any():
+            power[rows] = power[rows][known].mean()
+        for name, level in asked.items():
+            # Where a source holds its level, the reading differs from it by meter noise alone.
+            error = np.nan_to_num(np.abs(points[name][rows] - level[rows]))[good[rows]]
+            held = error.max(initial=0.0) <= 0.002 * np.nan_to_num(np.abs(level[rows])).max()
+            taken = rows[(held | np.isnan(points[name][rows])) & np.isfinite(level[rows])]
+            points[name][taken] = level[taken]
+
+    warnings = []
+    if (unknown := np.isnan(points["ambient"])).any():
+        points["ambient"][unknown] = _ROOM
+        warnings.append(f"{unknown.sum()} points state no ambient; {_ROOM:g} degC is assumed")
+    static = np.isnan(points["pulse_length"])
+    adrift = np.isnan(power) & np.isnan(points["gate_q"] + points["drain_q"]) & ~static
+    if adrift.any():
+        warnings.append(f"{adrift.sum()} pulses state no quiescent point; zero power is assumed")
+    return {**points, "power_q": np.where(static | adrift, 0.0, power)}, warnings
+
+
+def _finite(name: str, values: ArrayLike) -> Floats:
+    array = np.atleast_1d(np.asarray(values, dtype=float))
+    if array.ndim != 1 or not len(array) or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be a finite number or a sequence of them")
+    return array
+
+
+def _require_ambient(ambient: float) -> None:
+    if not -KELVIN < ambient < HOTTEST:
+        raise ValueError(
+            f"the ambient is {ambient:g} degC; it must lie between absolute zero and {HOTTEST:g}"
+        )
