@@ -92,7 +92,7 @@ def by_curve(analyzer, gate=GATE):
     return pulsed_iv(analyzer, gate, DRAIN, quiescent=(0, 0), hold=0, temperature=25)
 
 
-@bpp.run_decorator()
+@bpp.run_decorator(md={"drive": "vgs"})
 def by_point(rows):
     """Record an event per point, as a step scan does, but move and trigger nothing."""
     meter = Meter(rows)

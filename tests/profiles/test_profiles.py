@@ -66,7 +66,7 @@ def test_files_from_windows_editors_are_read(write, encoding):
 
 
 def test_a_bench_records_the_device_and_keeps_its_limits(write, tmp_path, monkeypatch):
-    monkeypatch.setattr("pulsebench.storage.store.CatalogWriter", lambda path: None)
+    monkeypatch.setattr("pulsebench.storage.store.CatalogWriter", lambda *_: None)
     with start_bench(write(SIMULATED)) as bench:
         grid = bench.profile.device
         data = bench.RE(static_iv(bench.analyzer, grid.gate, grid.drain)).plan_result

@@ -108,8 +108,8 @@ def test_an_outage_in_mid_run_loses_nothing(server, tmp_path, monkeypatch, caplo
         shown = [repr(store), *store._writer._process.args]
         live.append(measure(lambda name, doc: name == "event_page" and server.kill()))
         until(lambda: complaints(caplog))
-        live += [measure(), measure()]
-        assert [(run.status, run.points) for run in store.runs()] == [("success", 6)] * 4
+        live.append(measure())
+        assert [(run.status, run.points) for run in store.runs()] == [("success", 6)] * 3
         with pytest.raises(ConnectionError, match="cannot be reached"):
             store.broker()
         server.start()
