@@ -1,0 +1,1 @@
+"""Models and thermal networks as files that a circuit simulator runs."""
