@@ -1,9 +1,12 @@
 import functools
 import json
 import os
+import re
 import shutil
+import subprocess
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -36,6 +39,48 @@ def shared():
 def ngspice():
     """The path of the ngspice program."""
     return shutil.which("ngspice") or _absent("ngspice is not installed")
+
+
+@pytest.fixture
+def spice(ngspice, tmp_path):
+    """Run lines with one analysis in ngspice, in `tmp_path`, and return the vectors by name.
+
+    The title and .end are added. Any error or warning fails, and so does any help to converge.
+    """
+
+    def run(*lines):
+        raw = tmp_path / "deck.raw"
+        raw.unlink(missing_ok=True)
+        (tmp_path / "deck.cir").write_text("\n".join(["deck", *lines, ".end", ""]))
+        command = [ngspice, "-n", "-b", "-r", raw.name, "deck.cir"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+        log = done.stdout + done.stderr
+        assert not done.returncode, log
+        assert not re.search("(?i)error|warning|abort|stepping", log), log
+        vectors, rest = {}, raw.read_bytes()
+        while rest:  # A noise analysis writes two plots.
+            head, _, rest = rest.partition(b"Binary:\n")
+            names = re.findall(r"(?m)^\t\d+\t(\S+)", head.decode())
+            points = int(re.search(rb"No. Points: *(\d+)", head)[1])
+            kind = complex if b"Flags: complex" in head else float
+            values = np.frombuffer(rest, kind, points * len(names))
+            vectors |= dict(zip(names, values.reshape(points, -1).T, strict=True))
+            rest = rest[values.nbytes :]
+        if "frequency" in vectors:
+            vectors["frequency"] = vectors["frequency"].real
+        return vectors
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def openvaf():
+    """OpenVAF, the Verilog-A compiler, with an interpreter for what it compiles."""
+    try:
+        import openvaf_py
+    except ModuleNotFoundError:
+        _absent("openvaf-py is not installed")
+    return openvaf_py
 
 
 @pytest.fixture(scope="session")

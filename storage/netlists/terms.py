@@ -31,8 +31,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin,
     "cos": np.cos,
 }
-COMPARISONS = ("<", "<=", "==")
-_RANKS = {"+": 1, "-": 1, "*": 2, "/": 2, **dict.fromkeys(COMPARISONS, 0)}
+_COMPARISONS = ("<", "<=", "==")
+#: These belong to the conditional just above them, and must not be worked out apart from it.
+INLINE = (*_COMPARISONS, "pow", "ln", "sqrt")
+_RANKS = {"+": 1, "-": 1, "*": 2, "/": 2, **dict.fromkeys(_COMPARISONS, 0)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +104,15 @@ def uses(roots: list[Term]) -> Counter[Term]:
 
 
 def evaluate(root: Term, leaves: Mapping[Term, Any]) -> dict[Term, Any]:
-    """Return the value of every term under a root, given those of its leaves."""
+    """Return the value of every term under a root, given some; other leaves count as NaN."""
     values = dict(leaves)
     with np.errstate(all="ignore"):
         for term in ordered([root]):
             if term.op == "number":
                 values[term] = term.value
             elif term not in values:
-                values[term] = OPERATIONS[term.op](*(values[arg] for arg in term.args))
+                args = [values[arg] for arg in term.args]
+                values[term] = OPERATIONS[term.op](*args) if args else math.nan
     return values
 
 
@@ -136,5 +139,5 @@ def spell(term: Term, texts: Mapping[Term, str], named: Mapping[Term, object]) -
         return f"(-{operand(term.args[0], 3)})"
     parts = [texts[arg] for arg in term.args]
     if term.op == "if":
-        return "(({}) ? ({}) : ({}))".format(*parts)
+        return f"(({parts[0]}) ? {operand(term.args[1], 3)} : {operand(term.args[2], 3)})"
     return f"{term.op}({', '.join(parts)})"

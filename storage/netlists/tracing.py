@@ -110,7 +110,7 @@ def _power(x: Any, y: Any) -> Any:
     # sign for whole exponents, the only ones for which numpy has an answer.
     rest = y == 0
     if (exponent is None or exponent.is_integer()) and not _never_negative(x.term):
-        rest = _where(x < 0, _op("pow", -x, y) * _op("cos", math.pi * y), rest)
+        rest = _where(x < 0, _op("pow", -x, y), rest) * _op("cos", math.pi * y)
     return _where(x > 0, _op("pow", x, y), rest)
 
 

@@ -1,0 +1,108 @@
+"""A compact model as a circuit, traced from the equation that was fitted."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...analysis.data import Floats
+from ...analysis.models.compact import CompactModel
+from ...analysis.models.laws import OUTER
+from .circuit import Circuit, across
+from .device import build_device
+from .terms import Term, evaluate
+from .tracing import Symbol, continued, symbol
+
+Span = tuple[float, float]
+
+_MARGIN = 5.0
+_HIGHEST_EXPONENT = 200.0  # ngspice's own exp goes flat at 228.
+_TEMPERATURES = (-200.0, 25.0, 400.0)
+
+
+def build_compact(
+    circuit: Circuit, model: CompactModel, form: str, gate: Span, drain: Span
+) -> None:
+    """Make the circuit a model, which is left exact over these spans of voltage."""
+
+    def channel(temperature: Symbol) -> Symbol:
+        outer_drain, control, outer_source = circuit.ports
+        values = {
+            name: circuit.parameter(name, value, OUTER.get(name, ""), positive=name in ("rs", "rd"))
+            for name, value in model.parameters.items()
+            if value or name not in ("rs", "rd")
+        }
+        inner = {"rd": outer_drain, "rs": outer_source}
+        for name, pin in list(inner.items()):
+            if name in values:
+                inner[name] = circuit.node(f"inner_{pin}")
+                circuit.add("resistor", f"{pin}_access", pin, inner[name], values[name])
+        inputs = across(control, inner["rs"]), across(inner["rd"], inner["rs"]), temperature
+        current = Symbol(_checked(circuit, model, inputs, values, _probes(gate, drain)))
+        circuit.add("source", "channel", inner["rd"], inner["rs"], current)
+        return current
+
+    if model.static_only:
+        circuit.notes.append(
+            "Warning: no thermal time constant is known, so the heating is instant. "
+            "The model holds for settled bias only, not for pulses or RF."
+        )
+    build_device(circuit, model, form, channel, model.rth)
+
+
+def _probes(gate: Span, drain: Span) -> list[Floats]:
+    """Return a grid of gate voltage, drain voltage of both signs, and temperature."""
+    drains = np.linspace(*drain, 12)
+    grid = np.meshgrid(np.linspace(*gate, 12), np.r_[drains, -drains], _TEMPERATURES)
+    return [axis.ravel() for axis in grid]
+
+
+def _trace(model: CompactModel, inputs: tuple[Symbol, ...], values: dict[str, Symbol]) -> Term:
+    vgs, vds, temperature = inputs
+    try:
+        return symbol(model.equation(vgs, vds, temperature, values)).term
+    except Exception as error:  # The law is the user's code, and may fail in any way.
+        reason = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        raise ValueError(f"cannot export {model.name}: {reason}") from error
+
+
+def _checked(
+    circuit: Circuit,
+    model: CompactModel,
+    inputs: tuple[Symbol, ...],
+    values: dict[str, Symbol],
+    probes: list[Floats],
+) -> Term:
+    """Trace the equation, tame its exponentials, and see that it still gives the same current."""
+    traced = _trace(model, inputs, values)
+    known: dict[Term, Any] = {x.term: probe for x, probe in zip(inputs, probes, strict=True)}
+    known |= {values[name].term: model.parameters[name] for name in values}
+    reached = evaluate(traced, known)
+
+    def limit(argument: Term) -> Term | None:
+        if not np.ndim(reached[argument]):
+            return None
+        highest = np.nan_to_num(reached[argument]).max() + _MARGIN
+        start = math.ceil(min(max(highest, _MARGIN), _HIGHEST_EXPONENT))
+        count = sum(name.startswith("xmax") for name in circuit.parameters)
+        note = "beyond this argument an exponential follows its tangent"
+        term = circuit.parameter(f"xmax{count + 1}", start, note).term
+        known[term] = start
+        return term
+
+    tamed = continued(traced, limit)
+    with np.errstate(all="ignore"):
+        own = np.broadcast_to(model.equation(*probes, model.parameters), probes[0].shape)
+    finite = np.isfinite(own)
+    if not finite.any():
+        raise ValueError(f"cannot export {model.name}: it gives no finite current")
+    tolerance = 1e-9 * np.abs(own[finite]).mean()
+    wrong = finite & ~np.isclose(evaluate(tamed, known)[tamed], own, rtol=1e-6, atol=tolerance)
+    if wrong.any():
+        vgs, vds, _ = (probe[wrong][0] for probe in probes)
+        raise ValueError(
+            f"cannot export {model.name}: written as a netlist, it gives another current at "
+            f"vgs = {vgs:.3g} V, vds = {vds:.3g} V. Each current must follow from its own voltages "
+            f"alone, with no exponent above {_HIGHEST_EXPONENT:g}"
+        )
+    return tamed

@@ -1,0 +1,52 @@
+"""What every transistor's circuit has around its current: pins, heat and a channel temperature."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...analysis.models.closure import HOTTEST
+from ...analysis.models.electrothermal import ElectrothermalModel
+from .circuit import GROUND, Circuit, across
+from .thermal import add_network
+from .tracing import Symbol, named
+
+_COLDEST = -270.0
+
+
+def build_device(
+    circuit: Circuit,
+    model: ElectrothermalModel,
+    form: str,
+    channel: Callable[[Symbol], Symbol],
+    rth: float | None = None,
+) -> None:
+    """Close a model's network, or else a bare `rth`, around its channel.
+
+    `channel` is given the temperature in °C, connects the pins, and returns the drain current.
+    """
+    pins = ("drain", "gate", "source") if model.drive == "vgs" else ("collector", "base", "emitter")
+    drain, _, source = circuit.ports = tuple(map(circuit.node, pins))
+    circuit.notes.append(
+        f"Pins: {', '.join(pins)}. The ambient is the simulator's temperature. "
+        "There are no capacitances, traps, noise or breakdown."
+    )
+    observed, rise = circuit.claim("tch"), circuit.node("rise", thermal=True)
+    temperature: Any = named("ambient")
+    heated = model.network is not None or rth is not None
+    if model.network is not None:
+        add_network(circuit, model.network, form, rise, GROUND)
+    elif rth is not None:
+        resistance = circuit.parameter("rth", rth, "K/W", positive=True)
+        circuit.add("resistor", "loss", rise, GROUND, resistance)
+    if heated:
+        temperature = temperature + across(rise)
+    # Newton's first steps can land at any temperature.
+    current = channel(np.clip(temperature, _COLDEST, HOTTEST))
+    if heated:
+        circuit.add("source", "heat", rise, GROUND, -(across(drain, source) * current))
+    leak = circuit.parameter(
+        "rleak", 1e12, "ohm; keeps a pinched-off channel solvable", positive=True
+    )
+    circuit.add("resistor", "leak", drain, source, leak)
+    circuit.outputs[observed] = (temperature.term, "channel temperature in degC")
