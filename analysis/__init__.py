@@ -10,6 +10,9 @@ from .isolation import Processes, processes
 from .lag import LagRatios, OnResistance, dynamic_on_resistance, lag_ratios
 from .live import LiveAnalysis
 from .matching import rth_from_match
+from .models.electrothermal import ElectrothermalModel
+from .models.table import TableModel, table_model
+from .models.validation import Validation, validate_model
 from .network import ThermalNetwork
 from .recorder import IVRecorder
 from .resistance import ThermalResistance, thermal_resistance
@@ -27,6 +30,7 @@ __all__ = [
     "Comparison",
     "Correction",
     "Difference",
+    "ElectrothermalModel",
     "IVRecorder",
     "InsufficientDataError",
     "LagRatios",
@@ -37,10 +41,12 @@ __all__ = [
     "Processes",
     "PulseShape",
     "Summary",
+    "TableModel",
     "TeeResponse",
     "ThermalNetwork",
     "ThermalResistance",
     "TimeConstants",
+    "Validation",
     "Verification",
     "activation_energy",
     "combine",
@@ -60,11 +66,13 @@ __all__ = [
     "pulse_shape",
     "rth_from_match",
     "summarize",
+    "table_model",
     "tee_response",
     "terminals",
     "thermal_resistance",
     "time_constants",
     "transient_time_constants",
+    "validate_model",
     "verify",
     "waveform_data",
 ]

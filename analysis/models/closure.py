@@ -140,7 +140,7 @@ def _hold(
         channel, watts = _settle(power, ambient + rise.sum(axis=1), late @ rth, channel, watts)
         rise = rise + late * rth * watts[:, None]
         lost |= channel >= HOTTEST
-    return np.where(lost[:, None], 2 * HOTTEST, rise)
+    return np.asarray(np.where(lost[:, None], 2 * HOTTEST, rise))
 
 
 def _pulse(current: Current, rth: Floats, tau: Floats, table: Floats) -> Floats:
@@ -152,7 +152,7 @@ def _pulse(current: Current, rth: Floats, tau: Floats, table: Floats) -> Floats:
         watts = power_q.copy()
         if biased.any():
             watts[biased] = _power(current, gate_q[biased], drain_q[biased])(temperature[biased])
-        return watts
+        return np.asarray(watts)
 
     channel, watts = _settle(resting, ambient, rth.sum(), ambient)
     start = np.where(channel[:, None] < HOTTEST, watts[:, None] * rth, 2 * HOTTEST)

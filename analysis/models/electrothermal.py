@@ -112,7 +112,9 @@ class ElectrothermalModel(Result):
             columns[f"{names.current}_q"][rows[biased]] = np.where(
                 rest.runaway, np.nan, rest.current
             )
-            notes = self._reported(bias[0][:1], bias[1][:1], Solution(*(v[:1] for v in rest)))[1]
+            once = np.unique(bias, axis=1, return_index=True)[1]
+            distinct = Solution(rest.current[once], rest.temperature[once], rest.runaway[once])
+            notes = self._reported(bias[0][once], bias[1][once], distinct)[1]
             cautions += [f"at the quiescent bias, {note}" for note in notes]
         attrs = {"source": "model", "warnings": warnings + cautions}
         return iv_data(columns, drive=self.drive, attrs=attrs)

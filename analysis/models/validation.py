@@ -1,0 +1,64 @@
+"""A model against measured families, each under its own conditions."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from ..data import OK, terminals
+from ..difference import of_currents
+from ..family import split
+from ..results import InsufficientDataError, Result
+from .electrothermal import ElectrothermalModel
+
+
+@dataclass(frozen=True)
+class FamilyError:
+    """One family's NDU against the model; None where the model runs away at any of its points."""
+
+    family: int
+    label: str
+    temperature: float
+    pulse_length: float
+    points: int
+    ndu: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class Validation(Result):
+    """How far a model lies from each measured family, with the good points and their prediction."""
+
+    families: tuple[FamilyError, ...]
+    measured: xr.Dataset = field(compare=False)
+    predicted: xr.Dataset = field(compare=False)
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def worst(self) -> FamilyError:
+        """The family that the model misses most."""
+        return max(self.families, key=lambda one: np.inf if one.ndu is None else one.ndu)
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the result as labelled lines of text."""
+        return [
+            ("runaway" if one.ndu is None else f"NDU {one.ndu:.4f}", one.label)
+            for one in self.families
+        ]
+
+
+def validate_model(model: ElectrothermalModel, data: xr.Dataset) -> Validation:
+    """Return the NDU between a model's prediction and each family of the data."""
+    name, good = terminals(data).current, data["status"].values == OK
+    if not good.any():
+        raise InsufficientDataError("every point is flagged; see the status of the points")
+    measured = data.isel(point=good)
+    predicted = model.predict(measured).assign(family=measured["family"])
+    found = []
+    for family in split(measured):
+        rows = measured["family"].values == family.number
+        ours, theirs = predicted[name].values[rows], measured[name].values[rows]
+        ndu = of_currents(ours, theirs) if np.isfinite(ours).all() else None
+        facts = (family.number, family.label, family.temperature, family.pulse_length)
+        found.append(FamilyError(*facts, len(ours), ndu))
+    notes = [f"{(~good).sum()} flagged points were not compared"] * (not good.all())
+    return Validation(tuple(found), measured, predicted, (*predicted.attrs["warnings"], *notes))
