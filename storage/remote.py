@@ -166,7 +166,7 @@ class RemoteTiled:
             problem = str(error)
         else:
             return None
-        safe = "; runs are safe in their journals, and are sent when it takes them"
+        safe = "; runs are safe in their journals, and a later attempt sends them"
         words = self._address.scrubbed(problem) + (safe if self._create else "")
         return kind(f"the Tiled server at {self._address.uri} {words}")
 
