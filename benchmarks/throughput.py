@@ -224,8 +224,6 @@ def one_round(rows, curves):
 
 def main(rounds=3):
     """Print the table: each row's best of some interleaved rounds."""
-    # Tiled imports numba, which would take this folder's coverage.py for the package.
-    sys.path[:] = [path for path in sys.path if Path(path) != Path(__file__).resolve().parent]
     logging.disable(logging.INFO)
     warnings.simplefilter("ignore")
     pages, engine = [], RunEngine()
