@@ -8,7 +8,9 @@ from bluesky import RunEngine
 from common import SHARED, print_table, random_bench
 
 from pulsebench.analysis import (
+    ElectrothermalModel,
     IVRecorder,
+    ThermalNetwork,
     combine,
     correct,
     table_model,
@@ -20,6 +22,14 @@ from pulsebench.plans import characterize
 from pulsebench.storage import read_iv
 
 CHECKED = ("static", "pulse_lengths", "pulsed_hot", "target")
+
+
+class Truth(ElectrothermalModel):
+    """A simulated transistor's own law and network; what it misses of a measurement is noise."""
+
+    def __init__(self, transistor):
+        self.current, self.drive = transistor.current, transistor.drive
+        self.network = ThermalNetwork(transistor.stages)
 
 
 def worst(model, data):
@@ -67,12 +77,16 @@ def simulated(seeds):
         data = recorder.data
         model = table_model(data)
         others = data.isel(point=~data["family"].isin(model.families))
-        errors.setdefault(preset.transistor.name, []).append(worst(model, others))
+        truth = Truth(bench.transistor)
+        found = worst(model, others), worst(truth, others), worst(model, truth.predict(others))
+        errors.setdefault(preset.transistor.name, []).append(found)
     rows = [
-        [kind, len(found), f"{np.median(found):.4f}", f"{max(found):.4f}"]
+        [kind, len(found), *(f"{np.median(v):.4f} / {max(v):.4f}" for v in np.transpose(found))]
         for kind, found in errors.items()
     ]
-    print_table(["Simulated", "Devices", "Worst family: median", "Worst family: largest"], rows)
+    pairs = ["Model against measured", "Truth against measured", "Model against truth"]
+    print_table(["Simulated", "Devices", *pairs], rows)
+    print("Each device's worst family, as median / largest.")
 
 
 if __name__ == "__main__":

@@ -87,8 +87,9 @@ def as_words(origin: dict[str, Any]) -> dict[str, str]:
 
 
 def _names(args: Namespace) -> list[str]:
+    against = getattr(args, "against", None) or ()
     further = (getattr(args, option, None) for option in _FURTHER)
-    return [*getattr(args, "inputs", ()), *filter(None, further)]
+    return [*getattr(args, "inputs", ()), *filter(None, further), *against]
 
 
 def _results_arguments(parser: ArgumentParser) -> None:

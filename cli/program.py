@@ -15,6 +15,7 @@ from . import (
     derived,
     init,
     lots,
+    predict,
     report,
     run,
     server,
@@ -43,6 +44,7 @@ COMMANDS = (
     *thermal.COMMANDS,
     *traps.COMMANDS,
     *zth.COMMANDS,
+    *predict.COMMANDS,
     *waveform.COMMANDS,
 )
 

@@ -16,6 +16,7 @@ from . import (
     lengths,
     provenance,
     resistance,
+    table_model,
     traps,
 )
 
@@ -25,6 +26,7 @@ SECTIONS: tuple[tuple[str, Callable[[Inputs, Section], None]], ...] = (
     ("Thermal resistance", resistance.fill),
     ("Thermal impedance", impedance.fill),
     ("Thermal correction", correction.fill),
+    ("Table model", table_model.fill),
     ("Traps", traps.fill),
     ("Captured pulses", captures.fill),
     ("Conditions", conditions.fill),

@@ -1,0 +1,167 @@
+"""The command ``predict``: curves and transients from the electrothermal table model."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .command import Answer, Command
+from .derived import as_words, derived, provenance_of
+from .inputs import add_inputs, load, notes, output_path, split_input
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from ..analysis import TableModel
+
+_CONDITIONS = ("temperature", "pulse_length", "quiescent", "separation", "transient")
+_SAMPLES = 500
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    network = parser.add_mutually_exclusive_group()
+    network.add_argument("--rth", type=float, metavar="R", help="K/W, if the inputs cannot give it")
+    network.add_argument(
+        "--stage",
+        type=float,
+        nargs=2,
+        action="append",
+        metavar=("R", "TAU"),
+        help="a Foster stage in K/W and s, instead of the inputs' network; repeat for more",
+    )
+    add, bias = parser.add_argument, ("GATE", "DRAIN")
+    add("--temperature", type=float, metavar="T", help="the ambient, degC")
+    add("--pulse-length", type=float, metavar="S", help="default: static curves")
+    add("--quiescent", type=float, nargs=2, metavar=bias, help="between pulses (default: 0 0)")
+    add("--separation", type=float, metavar="S", help="between pulses (default: a lone pulse)")
+    add("--transient", type=float, nargs=2, metavar=bias, help="follow one pulse to this bias")
+    add("--gate", type=float, nargs="+", metavar="LEVEL", help="default: the table's levels")
+    add("--drain", type=float, nargs="+", metavar="V", help="default: the table's voltages")
+    add(
+        "--against",
+        action="append",
+        metavar="INPUT",
+        help="instead, predict each family of this input and give its NDU; repeat for more",
+    )
+    add("-o", "--output", metavar="OUT.csv")
+    add("--plot", metavar="OUT.png", help="save a picture of the prediction")
+
+
+def _predict(args: Namespace) -> Answer:
+    from ..analysis import table_model, validate_model
+    from ..analysis.results import text_table, with_warnings
+
+    _check(args)
+    against = [split_input(name)[0] for name in args.against or ()]
+    path = output_path(args, *against) if args.output else None
+    data = load(args)
+    model = table_model(data, network=args.stage, rth=args.rth)
+    warnings, rows = [*notes(data), *model.warnings], model.rows()
+    fields: dict[str, Any] = {"model": model.as_dict()}
+    if args.against:
+        measured = load(args, args.against)
+        found = validate_model(model, measured)
+        predicted = found.predicted
+        warnings += [*notes(measured), *found.warnings]
+        rows += found.rows()
+        fields |= {"ndu": found.worst.ndu, "families": found.as_dict()["families"]}
+    else:
+        predicted = _transient(model, args) if args.transient else _curves(model, args)
+        warnings += notes(predicted)
+    if predicted["channel_temperature"].isnull().all():
+        raise ValueError("every predicted point is in thermal runaway")
+    fields["max_channel_temperature"] = hottest = float(predicted["channel_temperature"].max())
+    rows.append(("hottest", f"{hottest:.1f} degC in the channel"))
+    if path:
+        warnings += _write(predicted, args, path)
+        fields["output"] = str(path)
+    if args.plot:
+        _plot(found if args.against else predicted, args.plot)
+        fields["plot"] = args.plot
+    rows += [(name, fields[name]) for name in ("output", "plot") if name in fields]
+    return Answer(text_table(with_warnings(rows, warnings)), {**fields, "warnings": warnings})
+
+
+def _check(args: Namespace) -> None:
+    def refuse(names: tuple[str, ...], reason: str) -> None:
+        for name in names:
+            if getattr(args, name) is not None:
+                raise ValueError(f"--{name.replace('_', '-')} {reason}")
+
+    if args.against:
+        refuse((*_CONDITIONS, "gate", "drain"), "does not go with --against, whose data sets it")
+        return
+    if args.temperature is None:
+        raise ValueError("give the ambient with --temperature, or measured data with --against")
+    if not (args.output or args.plot):
+        raise ValueError("say where the prediction goes, with -o OUT.csv or --plot OUT.png")
+    if args.pulse_length is None:
+        refuse(_CONDITIONS[2:], "needs --pulse-length")
+    if args.transient:
+        refuse(("separation", "gate", "drain"), "does not go with --transient")
+        if args.output and Path(args.output).suffix.lower() != ".csv":
+            raise ValueError("a transient is written as CSV: end the output in .csv")
+
+
+def _curves(model: "TableModel", args: Namespace) -> "xr.Dataset":
+    grid = (args.gate or model.gates, args.drain or model.drains)
+    if args.pulse_length is None:
+        return model.static(*grid, ambient=args.temperature)
+    return model.pulsed(
+        *grid,
+        pulse_length=args.pulse_length,
+        quiescent=tuple(args.quiescent or (0.0, 0.0)),
+        ambient=args.temperature,
+        separation=args.separation,
+    )
+
+
+def _transient(model: "TableModel", args: Namespace) -> "xr.Dataset":
+    """Follow a pulse that starts at time zero, with a tenth of its length before and after."""
+    import numpy as np
+
+    from ..analysis.results import require_positive
+
+    length = args.pulse_length
+    require_positive(pulse_length=length)
+    first = min(length, model.network.stages[0][1]) / 1000
+    inside = np.union1d(np.geomspace(first, length, 100), np.linspace(0, length, _SAMPLES + 1)[1:])
+    outside = np.linspace(0, length / 10, _SAMPLES // 10 + 1)
+    time = np.r_[-outside[:0:-1], 0.0, inside, length + np.maximum(outside, first)]
+    on = ((time > 0) & (time <= length))[:, None]
+    gate, drain = np.where(on, args.transient, args.quiescent or (0.0, 0.0)).T
+    return model.transient(time, gate, drain, ambient=args.temperature)
+
+
+def _write(data: "xr.Dataset", args: Namespace, path: Path) -> list[str]:
+    """Write a prediction, and return what the format loses of it."""
+    from ..storage.formats.write import replacing, write_checked
+
+    if "time" in data.dims:
+        frame = data.to_dataframe().reset_index()
+        titles = [f"{name} ({data[name].attrs['units']})" for name in frame.columns]
+        with replacing(path) as file:
+            file.write(frame.to_csv(header=titles, index=False, lineterminator="\n").encode())
+        return []
+    data = data.copy()
+    data.attrs = {"drive": data.attrs["drive"], **as_words(provenance_of(args))}
+    losses = write_checked(data, path, None)
+    return [f"{path}: {loss}" for loss in losses if "derived_by" not in loss]
+
+
+def _plot(item: object, path: str) -> None:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from ..report import plot
+    from ..report.table_model import draw_transient
+
+    figure = Figure(layout="constrained")
+    if isinstance(item, xr.Dataset) and "time" in item.dims:
+        draw_transient(item, figure.subplots())
+    else:
+        plot(item, figure.subplots())
+    figure.savefig(path)
+
+
+COMMANDS = (derived(Command("predict", "predict curves from a table model", _arguments, _predict)),)
