@@ -4,6 +4,7 @@ from .fetching import fetch_runs
 from .formats import read_iv, read_waveform, write_iv
 from .journal import RunInfo
 from .lots import Lot, analyse_lot
+from .netlists.export import export_model
 from .results import SavedResult
 from .store import Store
 
@@ -13,6 +14,7 @@ __all__ = [
     "SavedResult",
     "Store",
     "analyse_lot",
+    "export_model",
     "fetch_runs",
     "read_iv",
     "read_waveform",

@@ -36,16 +36,19 @@ class Element(NamedTuple):
 class Circuit:
     """Ports, parameters and elements. In `thermal` nodes a volt is a kelvin and an ampere a watt.
 
-    `outputs` are quantities to observe, each with its description; `notes` head the file.
+    `outputs` are quantities to observe, each with its description; `notes` and `warnings`
+    head the file. `held` terms are smooth and long, and worth working out only once.
     """
 
     name: str
     ports: tuple[str, ...] = ()
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     parameters: dict[str, Parameter] = field(default_factory=dict)
     elements: list[Element] = field(default_factory=list)
     outputs: dict[str, tuple[Term, str]] = field(default_factory=dict)
     thermal: set[str] = field(default_factory=set)
+    held: set[Term] = field(default_factory=set)
     taken: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
@@ -96,6 +99,12 @@ class Circuit:
         ends = (node for element in self.elements for node in (element.start, element.end))
         return [node for node in dict.fromkeys([*self.ports, *ends]) if node != GROUND]
 
+    def header(self, mark: str) -> Iterator[str]:
+        """Write the notes and warnings as comments, from which nothing in them can escape."""
+        for text in [*self.notes, *(f"Warning: {warning}" for warning in self.warnings)]:
+            # The space matters: ngspice runs a comment that starts with *# as a command.
+            yield from (f"{mark} {line}" for line in wrapped(_harmless(text), "  "))
+
     @property
     def roots(self) -> list[Term]:
         """Every expression of the circuit."""
@@ -105,13 +114,6 @@ class Circuit:
 def across(start: str, end: str = GROUND) -> Symbol:
     """Return the voltage, or the temperature difference, between two nodes."""
     return named("across", (start, end))
-
-
-def comments(mark: str, texts: list[str]) -> Iterator[str]:
-    """Write any text as comment lines, from which nothing in it can escape."""
-    for text in texts:
-        # The space matters: ngspice runs a comment that starts with *# as a command.
-        yield from (f"{mark} {line}" for line in wrapped(_harmless(text), "  "))
 
 
 def wrapped(line: str, indent: str) -> list[str]:

@@ -17,7 +17,7 @@ Span = tuple[float, float]
 
 _MARGIN = 5.0
 _HIGHEST_EXPONENT = 200.0  # ngspice's own exp goes flat at 228.
-_TEMPERATURES = (-200.0, 25.0, 400.0)
+_TEMPERATURES = (-60.0, 25.0, 400.0)
 
 
 def build_compact(
@@ -43,9 +43,9 @@ def build_compact(
         return current
 
     if model.static_only:
-        circuit.notes.append(
-            "Warning: no thermal time constant is known, so the heating is instant. "
-            "The model holds for settled bias only, not for pulses or RF."
+        circuit.warnings.append(
+            "no thermal time constant is known, so the file has no thermal capacitance and heats "
+            "at once: it holds for settled bias only, not for pulses or RF"
         )
     build_device(circuit, model, form, channel, model.rth)
 
@@ -91,18 +91,29 @@ def _checked(
         return term
 
     tamed = continued(traced, limit)
+    vgs, vds, temperature = probes
     with np.errstate(all="ignore"):
-        own = np.broadcast_to(model.equation(*probes, model.parameters), probes[0].shape)
-    finite = np.isfinite(own)
-    if not finite.any():
+        own = np.broadcast_to(model.equation(vgs, vds, temperature, model.parameters), vgs.shape)
+    if not np.isfinite(own).any():
         raise ValueError(f"cannot export {model.name}: it gives no finite current")
-    tolerance = 1e-9 * np.abs(own[finite]).mean()
-    wrong = finite & ~np.isclose(evaluate(tamed, known)[tamed], own, rtol=1e-6, atol=tolerance)
-    if wrong.any():
-        vgs, vds, _ = (probe[wrong][0] for probe in probes)
+    if where := _departure(reached[traced], own, probes):
         raise ValueError(
-            f"cannot export {model.name}: written as a netlist, it gives another current at "
-            f"vgs = {vgs:.3g} V, vds = {vds:.3g} V. Each current must follow from its own voltages "
-            f"alone, with no exponent above {_HIGHEST_EXPONENT:g}"
+            f"cannot export {model.name}: as a netlist it gives another current at {where}; "
+            "each current must follow from its own voltages alone, with no array changed in place"
+        )
+    if where := _departure(evaluate(tamed, known)[tamed], own, probes):
+        circuit.warnings.append(
+            f"an exponent passes {_HIGHEST_EXPONENT:g}, so that the file departs from the model, "
+            f"as at {where}"
         )
     return tamed
+
+
+def _departure(found: Floats, own: Floats, probes: list[Floats]) -> str | None:
+    """Say where a current is not the model's own, if anywhere."""
+    finite = np.isfinite(own)
+    tolerance = 1e-9 * np.quantile(np.abs(own[finite]), 0.9)
+    wrong = finite & ~np.isclose(found, own, rtol=1e-6, atol=tolerance)
+    if not wrong.any():
+        return None
+    return "vgs = {:.3g} V, vds = {:.3g} V, {:g} degC".format(*(p[wrong][0] for p in probes))

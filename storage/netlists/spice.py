@@ -1,6 +1,6 @@
 """A circuit as an ngspice subcircuit."""
 
-from .circuit import GROUND, Circuit, Element, comments, wrapped
+from .circuit import GROUND, Circuit, Element, wrapped
 from .terms import INLINE, Term, literal, ordered, spell, uses
 
 # ngspice expands a .func at each use. A shared term of more operations than this becomes a node.
@@ -11,7 +11,7 @@ def write_spice(circuit: Circuit) -> str:
     """Return the text of a file to ``.include``."""
     texts, body = _expressions(circuit)
     body += [_element(element, texts[element.value]) for element in circuit.elements]
-    lines = list(comments("*", circuit.notes))
+    lines = list(circuit.header("*"))
     lines.append(f".subckt {circuit.name} {' '.join(circuit.ports)} params:")
     for name, (value, note, _) in circuit.parameters.items():
         lines.append(f"+ {name}={literal(value)}" + (f" ; {note}" if note else ""))
@@ -43,15 +43,18 @@ def _expressions(circuit: Circuit) -> tuple[dict[Term, str], list[str]]:
             # A source's own numbers are cut to 11 digits, and a parameter's are not.
             text = circuit.claim(f"k{len(lines) + 1}")
             lines.append(f".param {text}={literal(term.value)}")
-        elif count[term] > 1 and size > 3 and term.op not in INLINE:
-            name = circuit.claim(f"x{len(lines) + 1}")
-            named.add(term)
-            if size > _LARGEST:
+        elif term.args and term.op not in INLINE:
+            shared = count[term] > 1 and size > 3
+            if term in circuit.held or (shared and size > _LARGEST):
+                name = circuit.claim(f"x{len(lines) + 1}")
                 lines.append(f"B{name} {name} {GROUND} V={text}")
                 text, size = f"v({name})", 1
-            else:
+                named.add(term)
+            elif shared:
+                name = circuit.claim(f"x{len(lines) + 1}")
                 lines.append(f".func {name}() {{({text})}}")
                 text = f"{name}()"
+                named.add(term)
         texts[term], sizes[term] = text, size
     return texts, lines
 

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
@@ -123,7 +123,7 @@ def literal(value: float) -> str:
     return repr(float(value))
 
 
-def spell(term: Term, texts: Mapping[Term, str], named: Mapping[Term, object]) -> str:
+def spell(term: Term, texts: Mapping[Term, str], named: Container[Term]) -> str:
     """Write one operation from the texts of its arguments, of which some are bare names."""
     if term.op == "number":
         return f"({literal(term.value)})" if term.value < 0 else literal(term.value)

@@ -6,7 +6,7 @@ finite slope, because a solver passes through voltages at which the equation was
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -104,7 +104,7 @@ def _power(x: Any, y: Any) -> Any:
     if base is not None and base > 0:
         return _op("exp", y * math.log(base))
     if exponent is not None and exponent.is_integer() and abs(exponent) <= _LONGEST_PRODUCT:
-        product = reduce(np.multiply, [x] * int(abs(exponent)), symbol(1))
+        product = math.prod([x] * int(abs(exponent)), start=symbol(1))
         return product if exponent >= 0 else 1 / product
     # For x < 0 ngspice's pow drops the sign and Verilog-A's is an error. The cosine restores the
     # sign for whole exponents, the only ones for which numpy has an answer.

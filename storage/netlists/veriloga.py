@@ -1,6 +1,6 @@
 """A circuit as a Verilog-A module."""
 
-from .circuit import GROUND, Circuit, Element, comments, wrapped
+from .circuit import GROUND, Circuit, Element, wrapped
 from .terms import INLINE, Term, literal, ordered, spell, uses
 
 _LONGEST = 160  # characters, beyond which a part of an expression gets a variable
@@ -27,7 +27,7 @@ def write_veriloga(circuit: Circuit) -> str:
     body = [f"{name} = {text};" for name, text in variables.items()]
     body += [f"{name} = {texts[term]};" for name, (term, _) in circuit.outputs.items()]
     body += [_contribution(circuit, e, texts[e.value]) for e in circuit.elements]
-    lines = [*comments("//", circuit.notes), '`include "disciplines.vams"', ""]
+    lines = [*circuit.header("//"), '`include "disciplines.vams"', ""]
     lines += [f"module {circuit.name}({ports});", *(f"    {line}" for line in head), ""]
     lines.append("    analog begin")
     lines += [f"        {part}" for line in body for part in wrapped(line, "    ")]
