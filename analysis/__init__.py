@@ -10,7 +10,10 @@ from .isolation import Processes, processes
 from .lag import LagRatios, OnResistance, dynamic_on_resistance, lag_ratios
 from .live import LiveAnalysis
 from .matching import rth_from_match
+from .models.compact import CompactModel
 from .models.electrothermal import ElectrothermalModel
+from .models.fit_results import ModelFit, ModelRanking
+from .models.fitting import fit_model, fit_models
 from .models.table import TableModel, table_model
 from .models.validation import Validation, validate_model
 from .network import ThermalNetwork
@@ -27,6 +30,7 @@ from .waveform import waveform_data
 
 __all__ = [
     "Activation",
+    "CompactModel",
     "Comparison",
     "Correction",
     "Difference",
@@ -36,6 +40,8 @@ __all__ = [
     "LagRatios",
     "LengthCurves",
     "LiveAnalysis",
+    "ModelFit",
+    "ModelRanking",
     "NoiseFloor",
     "OnResistance",
     "Processes",
@@ -54,6 +60,8 @@ __all__ = [
     "correct",
     "dynamic_on_resistance",
     "families",
+    "fit_model",
+    "fit_models",
     "inductance_from_cutoff",
     "inductance_from_tau",
     "iv_data",

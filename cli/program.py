@@ -13,6 +13,7 @@ from . import (
     convert,
     demo,
     derived,
+    fit,
     init,
     lots,
     predict,
@@ -44,6 +45,7 @@ COMMANDS = (
     *thermal.COMMANDS,
     *traps.COMMANDS,
     *zth.COMMANDS,
+    *fit.COMMANDS,
     *predict.COMMANDS,
     *waveform.COMMANDS,
 )

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..data import Floats
 from ..network import ThermalNetwork
-from ..results import quantity
+from ..results import InsufficientDataError, quantity
+from .closure import Stages
 from .electrothermal import ElectrothermalModel
 from .laws import OUTER, Law
 
@@ -60,9 +62,11 @@ class CompactModel(ElectrothermalModel):
         """Return the current at inner voltages of either sign and a channel temperature in °C."""
         if self.polarity < 0:
             vgs, vds = -vgs, -vds
-        # Under reverse bias the drain acts as the source.
-        sign = np.where(vds < 0, -1.0, 1.0)
-        gate, drain = np.where(vds < 0, vgs - vds, vgs), sign * vds
+        sign: Any = 1.0
+        gate, drain = vgs, vds
+        if self.drive == "vgs":  # Under reverse bias a FET's drain acts as its source.
+            sign = np.where(vds < 0, -1.0, 1.0)
+            gate, drain = np.where(vds < 0, vgs - vds, vgs), sign * vds
         if "tcv" in parameters:
             gate = gate - parameters["tcv"] * (temperature - self.reference)
         current = self.law(gate, drain, **{k: v for k, v in parameters.items() if k not in OUTER})
@@ -101,6 +105,37 @@ class CompactModel(ElectrothermalModel):
             step = np.where((step > low) & (step < high) & (turn < 20), step, (low + high) / 2)
             last, last_excess, current = current, excess, np.where(pending, step, current)
         return np.asarray(current)
+
+    def predict(self, data: xr.Dataset) -> xr.Dataset:
+        """Return IV data like `data`; pulses need a time constant if the model heats itself."""
+        lengths = data["pulse_length"].values if "pulse_length" in data else np.empty(0)
+        if np.any(lengths >= 0 if self.rth is None else lengths > 0):
+            self._require_dynamics()
+        return super().predict(data)
+
+    def transient(
+        self, time: ArrayLike, gate: ArrayLike, drain: ArrayLike, *, ambient: float = 25.0
+    ) -> xr.Dataset:
+        """Return the waveform under these levels, which needs a time constant likewise."""
+        self._require_dynamics()
+        return super().transient(time, gate, drain, ambient=ambient)
+
+    def _require_dynamics(self) -> None:
+        if self.static_only:
+            raise InsufficientDataError(
+                "the model's self-heating has no time constant, so it holds for static bias alone; "
+                "fit it with a pulse-length series and a second ambient, or give a thermal network"
+            )
+
+    @property
+    def _stages(self) -> Stages:
+        # Only settled points and pulses of no length get here with Rth alone: tau plays no part.
+        return super()._stages or (((self.rth, 1.0),) if self.rth else ())
+
+    def _cautions(self, gate: Floats, drain: Floats, temperature: Floats) -> list[str]:
+        if {"tci", "tcv"} & set(self.parameters) or np.all(abs(temperature - self.reference) < 5):
+            return []
+        return [f"the model knows nothing of temperature: it holds at {self.reference:.0f} degC"]
 
     def rows(self) -> list[tuple[str, str]]:
         """Return the result as labelled lines of text."""

@@ -1,0 +1,177 @@
+"""Least squares for a compact model, and the uncertainty of what it finds."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..data import Floats, number_rows
+from .compact import CompactModel
+from .electrothermal import solve
+from .fit_sample import Sample
+from .fit_starts import Range
+
+_SCOUTED = 600  # points, on which every start is tried
+_SINGULAR = 1e-8
+
+
+class Optimum(NamedTuple):
+    """The best model, its free parameters' sigmas, and how many residuals count as independent."""
+
+    model: CompactModel
+    sigmas: dict[str, float]
+    independent: float
+    converged: bool
+
+
+class _Problem:
+    """Residuals, as shares of the largest current, against the free parameters."""
+
+    def __init__(self, model: CompactModel, sample: Sample, free: Mapping[str, Range]) -> None:
+        self.base, self.points, self.names = model, sample.points, list(free)
+        self.scale, self.low, self.high = (
+            np.array([getattr(own, key) for own in free.values()], dtype=float)
+            for key in ("scale", "low", "high")
+        )
+        self.size = np.abs(self.points["reading"]).max()
+        self.heat = sample.impedance * self.points["drain"]
+        self.solved: tuple[bytes, Floats] | None = None
+
+    def model(self, x: Floats) -> CompactModel:
+        values = dict(zip(self.names, x.tolist(), strict=True))
+        return replace(self.base, parameters={**self.base.parameters, **values})
+
+    def at(self, x: Floats, channel: Floats, rows: Any = slice(None)) -> Floats:
+        """Return the residuals with the channel held at given temperatures."""
+        gate, drain, reading = (self.points[key][rows] for key in ("gate", "drain", "reading"))
+        return np.asarray((self.model(x).current(gate, drain, channel[rows]) - reading) / self.size)
+
+    def channel(self, x: Floats) -> Floats:
+        """Return the temperatures to which the model heats itself."""
+        if self.solved is None or self.solved[0] != x.tobytes():
+            model = self.model(x)
+            self.solved = (
+                x.tobytes(),
+                solve(model.current, model._stages, **self.points).temperature,
+            )
+        return self.solved[1]
+
+    def residuals(self, x: Floats) -> Floats:
+        return self.at(x, self.channel(x))
+
+    def jacobian(self, x: Floats, *, central: bool = False) -> Floats:
+        """Take slopes at fixed temperature, and divide by the loop gain of the heat.
+
+        That is exact for static points and close for pulses, and saves a solution per parameter.
+        """
+        channel = self.channel(x)
+        slopes = self.slopes(lambda y: self.at(y, channel), x, central=central)
+        if self.heat.any():
+            gain = (self.at(x, channel + 0.5) - self.at(x, channel - 0.5)) * self.size * self.heat
+            slopes /= np.maximum(1 - gain, 0.05)[:, None]
+        return slopes
+
+    def slopes(self, function: Callable[[Floats], Floats], x: Floats, *, central: bool) -> Floats:
+        steps = (1e-5 if central else 1e-7) * np.maximum(np.abs(x), self.scale)
+        here, columns = function(x), []
+        for move, step in zip(np.diag(steps), steps, strict=True):
+            up, down = np.all(x + move <= self.high), np.all(x - move >= self.low)
+            both = central and up and down
+            after = function(x + move) if up else here
+            before = function(x - move) if both or not up else here
+            columns.append((after - before) / (step * (1 + both)))
+        return np.nan_to_num(np.transpose(columns), posinf=0.0, neginf=0.0)
+
+    def descend(self, function: Any, slopes: Any, x: Floats, tolerance: float, most: int) -> Any:
+        from scipy.optimize import least_squares
+
+        # The solver sizes its first step and its tests by |x|, so x is made of order one.
+        def unpack(u: Floats) -> Floats:
+            return np.asarray(np.clip(x + (u - 1) * unit, self.low, self.high))
+
+        unit = np.where(np.isfinite(self.high), self.scale, np.maximum(self.scale, np.abs(x)))
+        found = least_squares(
+            lambda u: function(unpack(u)),
+            np.ones(len(x)),
+            lambda u: slopes(unpack(u)) * unit,
+            (1 + (self.low - x) / unit, 1 + (self.high - x) / unit),
+            ftol=tolerance,
+            gtol=1e-14,
+            max_nfev=most,
+        )
+        found.x = unpack(found.x)
+        return found
+
+
+def optimize(model: CompactModel, sample: Sample, free: Mapping[str, Range]) -> Optimum:
+    """Try every start on a part of the points, and refine the best on all of them."""
+    count = len(sample.points["gate"])
+    if not free:
+        return Optimum(model, {}, count, True)
+    problem, channel = _Problem(model, sample, free), sample.channel
+    rows = np.random.default_rng(0).permutation(count)[:_SCOUTED]
+
+    def rough(x: Floats) -> Floats:
+        return problem.at(x, channel, rows)
+
+    def slopes(x: Floats) -> Floats:
+        return problem.slopes(rough, x, central=False)
+
+    columns = np.broadcast_arrays(*(own.starts for own in free.values()))
+    starts = np.unique(np.clip(np.transpose(columns), problem.low, problem.high), axis=0)
+    with np.errstate(all="ignore"):
+        tries = [
+            problem.descend(rough, slopes, x, 1e-4, 50).x
+            for x in starts
+            if np.isfinite(problem.at(x, channel)).all()
+        ]
+        tries.sort(key=lambda x: np.nan_to_num(np.sum(problem.at(x, channel) ** 2), nan=np.inf))
+        best = next((x for x in [*tries, *starts] if np.isfinite(problem.residuals(x)).all()), None)
+        if best is None:
+            raise ValueError(f"{model.name} gives no finite current at its starting values")
+        found = problem.descend(problem.residuals, problem.jacobian, best, 1e-7, 200)
+        jacobian = problem.jacobian(found.x, central=True)
+    alike = min(_correlation(found.fun, sample), max(count / len(free), 1.0))
+    sigmas = _sigmas(jacobian, found.fun) * np.sqrt(alike)
+    named = dict(zip(free, sigmas.tolist(), strict=True))
+    return Optimum(problem.model(found.x), named, count / alike, found.status > 0)
+
+
+def _sigmas(jacobian: Floats, residuals: Floats) -> Floats:
+    """Return standard errors for independent residuals of unequal size; inf where there is none."""
+    norms = np.linalg.norm(jacobian, axis=0)
+    norms = np.where(norms > 0, norms, 1.0)
+    left, values, right = np.linalg.svd(jacobian / norms, full_matrices=False)
+    seen = values > _SINGULAR
+    influence = (right[seen].T / values[seen]) @ left[:, seen].T
+    leverage = (left[:, seen] ** 2).sum(axis=1)
+    # A point that alone sets a parameter has no residual, and is taken to be as bad as the others.
+    typical = residuals @ residuals / (len(residuals) - seen.sum())
+    variance = np.where(leverage < 0.5, residuals**2 / np.maximum(1 - leverage, 0.5), typical)
+    sigmas = np.sqrt(influence**2 @ np.maximum(variance, 1e-14)) / norms
+    return np.where(np.abs(right[~seen]).max(axis=0, initial=0.0) > 1e-3, np.inf, sigmas)
+
+
+def _correlation(residuals: Floats, sample: Sample) -> float:
+    """Return how many residuals say the same thing: along the drain, the gate and the families."""
+    data, total = sample.data, residuals @ residuals
+    names = sample.families[0].names
+    axes = [data[name].values for name in (f"{names.gate}_set", f"{names.drain}_set", "family")]
+    # Readings stand in for commanded levels in some files, so the drain's are gathered in bands.
+    bands = [np.round(axis / (np.abs(axis).max() or 1.0), 6) for axis in axes]
+    if len(np.unique(bands[1])) > len(residuals) / 2:
+        per_curve = len(residuals) / len(np.unique(number_rows([bands[0], bands[2]])))
+        bands[1] = np.round(bands[1] * per_curve)
+    factor = 1.0
+    for along in range(3 if total else 0):
+        line = number_rows([band for place, band in enumerate(bands) if place != along])
+        order = np.lexsort((axes[along], line))
+        values, line, length = residuals[order], line[order], 1.0
+        for lag in range(1, np.bincount(line).max()):
+            products = (values[lag:] * values[:-lag])[line[lag:] == line[:-lag]]
+            if products.sum() <= 2 * np.linalg.norm(products):  # no more than chance
+                break
+            length += 2 * products.sum() / total
+        factor *= length
+    return factor
