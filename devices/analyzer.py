@@ -17,6 +17,7 @@ from .ambient import Ambient
 from .base import Clock, Instrument, Job, Readback, finished
 from .batches import safe_points
 from .capabilities import Capabilities, Range
+from .gate import GATE_LIMIT, GateGuard
 from .limits import DeviceLimits
 from .prediction import Approach, Memory, Readings
 from .rules import Rules
@@ -28,6 +29,7 @@ from .validation import validate_pages_quickly
 __all__ = ["PulsedIVAnalyzer", "Terminal"]
 
 _PROBE_SECONDS = 0.02  # for the channel to warm before a probe of a steady bias is read
+_PROBE_AVERAGES = 64
 
 
 class PulsedIVAnalyzer(Instrument):
@@ -100,7 +102,7 @@ class PulsedIVAnalyzer(Instrument):
     @limits.setter
     def limits(self, limits: DeviceLimits | None) -> None:
         self._rules.adopt(limits or DeviceLimits(), self.gate_off)
-        self._memory = Memory(self.gate_off)
+        self._memory, self._gate = Memory(self.gate_off), GateGuard(self.gate_off)
 
     @property
     def shortest_usable_pulse(self) -> float | None:
@@ -167,14 +169,15 @@ class PulsedIVAnalyzer(Instrument):
     def describe_collect(self) -> dict[str, dict[str, Any]]:
         """Describe the rows of a curve, for a stream that the plan declares."""
         self._streaming = True
-        return pages.data_keys(self.drive, self.capabilities.model)
+        return pages.data_keys(self.drive, self.capabilities)
 
     def uncollected(self) -> dict[str, list[Any]]:
         """Return the columns of the points that are measured but not yet collected."""
         if self._curve is None or not self._parts:
             return {}
         bias = None if self._curve.settings.quiescent is None else self.held
-        return pages.columns(self.drive, self._curve, list(self._parts), bias, self._temperature)
+        can, parts = self.capabilities, list(self._parts)
+        return pages.columns(self.drive, can, self._curve, parts, bias, self._temperature)
 
     def collect_pages(self) -> Iterator[dict[str, Any]]:
         """Hand over the measured points, once, as one page."""
@@ -192,7 +195,7 @@ class PulsedIVAnalyzer(Instrument):
 
     def stage(self) -> Any:
         """Forget the readings of an earlier run, which may be those of another transistor."""
-        self._memory = Memory(self.gate_off)
+        self._memory, self._gate = Memory(self.gate_off), GateGuard(self.gate_off)
         self._curve, self._parts = None, []
         return super().stage()
 
@@ -256,6 +259,11 @@ class PulsedIVAnalyzer(Instrument):
         # Read before any bias, so that a faulty chuck stops the run with the device still off.
         self._temperature = self._read_ambient()
         self.limits.check_ambient(self._temperature)
+        if family.quiescent is not None:
+            # All at once, since a probe for a later curve would break the hold.
+            self._gate_is_safe(min(family.gate), family, job)
+            self._gate_is_safe(max(family.gate), family, job)
+        safe = self._gate_is_safe(curve.gate, family, job)
         if family.quiescent is None:
             self._supply.apply(None, job)
         else:
@@ -264,9 +272,13 @@ class PulsedIVAnalyzer(Instrument):
                 seconds=family.hold,
                 current_limit=family.current_limit,
                 power_limit=family.power_limit,
+                gate_current_limit=family.gate_current_limit,
             )
             self._hold(hold, job)
-        self._gather(curve, parts, job)
+        if safe:
+            self._gather(curve, parts, job)
+        else:
+            parts.append(Points.withheld(GATE_LIMIT))
         if family.quiescent is None:
             self._supply.apply(None, job)
         self._read_ambient()
@@ -283,8 +295,36 @@ class PulsedIVAnalyzer(Instrument):
         ambient = self._read_ambient()
         held = self.held.power if self.held and curve.settings.quiescent else 0.0
         allowance = self._rules.allowance(curve.settings, ambient, held)
-        for points in safe_points(curve, sweep, self._rules, allowance, self._memory, ambient):
-            parts.append(points)  # One by one, so that an error leaves the points so far.
+        most = self._rules.gate_current(curve.settings)
+        with closing(
+            safe_points(curve, sweep, self._rules, allowance, self._memory, ambient)
+        ) as measured:
+            for points in measured:
+                if most < math.inf and (cut := self._gate.cut(curve.gate, points, most)):
+                    parts.append(cut)
+                    break
+                parts.append(points)  # One by one, so that an error leaves the points so far.
+
+    def _gate_is_safe(self, level: float, request: Family | Hold, job: Job) -> bool:
+        """Probe rising gate voltages, with the drain at 0 V, until a level is shown safe."""
+        if (allowed := self._rules.probed_gate(request)) is None:
+            return True
+        averages = int(min(_PROBE_AVERAGES, self.capabilities.averages.high))
+
+        def probe(gate: float) -> Points:
+            self._supply.apply(None, job)
+            family = Family(
+                gate=(gate,), drain=(0.0,), averages=averages, sweep_rate=1.0, step=_PROBE_SECONDS
+            )
+            read = list(self._sweep(Curve(settings=family, gate=gate), job.cancel))
+            job.proceed()
+            self._supply.apply(None, job)
+            if not read:
+                raise OSError(f"the {self.capabilities.model} did not read a probe of the gate")
+            return read[0]
+
+        self._gate = self._gate.at(self._read_ambient())
+        return self._gate.reach(level, allowed, probe)
 
     def _hold(self, hold: Hold, job: Job) -> None:
         if hold.quiescent != self._supply.quiescent:
@@ -315,6 +355,11 @@ class PulsedIVAnalyzer(Instrument):
     def _approach(self, hold: Hold, job: Job) -> None:
         """Probe a quiescent point's gate level at rising drain voltages until it is shown safe."""
         gate, drain = hold.quiescent
+        if not self._gate_is_safe(gate, hold, job):
+            raise LimitError(
+                f"the quiescent point {hold.quiescent} is predicted to be beyond the gate current "
+                f"limit of {self._rules.gate_current(hold):g} A, and was not applied"
+            )
         allowance, readings = self._rules.allowance(hold, self._read_ambient()), Readings()
         # The drain goes to its level at gate_off on the way to any bias, so that is taken as safe.
         if not allowance.limited or gate == self.gate_off:

@@ -1,6 +1,6 @@
 """Measure a curve in batches, each of which the readings so far show to be safe."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ Sweep = Callable[[Curve], Generator[Points, None, None]]
 
 def safe_points(
     curve: Curve, sweep: Sweep, rules: Rules, allowance: Allowance, memory: Memory, ambient: float
-) -> Iterator[Points]:
+) -> Generator[Points, None, None]:
     """Yield the points of a curve up to the first that is, or is predicted to be, beyond a limit.
 
     Probes between the curve's levels serve the prediction only, and are not yielded.

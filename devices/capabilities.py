@@ -49,6 +49,11 @@ class Capabilities:
         Time to load and read out one curve, and to take one static reading; for estimates.
     trial_pulses
         Whether a curve's first flight fires pulses at other levels, which would trigger a scope.
+    gate_reading
+        The gate currents that it can read, from what noise may hide to full scale. None if it
+        reads neither a gate's current nor a base's voltage.
+    gate_compliance
+        Whether the gate source itself holds its current to the limits, so that none is predicted.
     """
 
     model: str
@@ -63,6 +68,8 @@ class Capabilities:
     curve_overhead: float = 0.25
     reading_time: float = 1e-4
     trial_pulses: bool = False
+    gate_reading: Range | None = None
+    gate_compliance: bool = False
 
     @property
     def pulse_lengths(self) -> tuple[float, ...]:

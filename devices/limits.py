@@ -29,7 +29,7 @@ class DeviceLimits:
         The (lowest, highest) gate level, in V or in A of base current, and drain voltage.
     gate_current, drain_current
         The largest magnitudes. With a forced gate voltage, ``gate_current`` is the compliance of
-        the gate source, on an instrument that has one.
+        the gate source, or else each gate level is first shown to stay within it.
     pulsed_power
         The largest drain power at any instant.
     average_power

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .settings import GATE_UNITS, NAMES, Bias, Curve, Points
+from .capabilities import Capabilities
+from .settings import GATE_UNITS, NAMES, RESPONSES, Bias, Curve, Points
 
 
-def data_keys(drive: str, source: str) -> dict[str, dict[str, Any]]:
+def data_keys(drive: str, can: Capabilities) -> dict[str, dict[str, Any]]:
     """Describe the columns of a curve."""
     gate, drain, current = NAMES[drive]
     measured = {gate: GATE_UNITS[drive], drain: "V", current: "A"}
@@ -20,21 +21,28 @@ def data_keys(drive: str, source: str) -> dict[str, dict[str, Any]]:
         "separation": "s",
         **{f"{name}_q": unit for name, unit in measured.items()},
         "output_resistance": "ohm",
+        **dict([RESPONSES[drive]] if can.gate_reading else []),
     }
     keys: dict[str, dict[str, Any]] = {
         **{n: {"dtype": "number", "dtype_numpy": "<f8", "units": u} for n, u in units.items()},
         "status": {"dtype": "string", "dtype_numpy": "<U16"},
         **{name: {"dtype": "integer", "dtype_numpy": "<i8"} for name in ("family", "curve")},
     }
-    return {name: {"source": source, "shape": [], **key} for name, key in keys.items()}
+    return {name: {"source": can.model, "shape": [], **key} for name, key in keys.items()}
 
 
 def columns(
-    drive: str, curve: Curve, parts: Sequence[Points], bias: Bias | None, temperature: float
+    drive: str,
+    can: Capabilities,
+    curve: Curve,
+    parts: Sequence[Points],
+    bias: Bias | None,
+    temperature: float,
 ) -> dict[str, list[Any]]:
     """Join the measured parts of a curve with its conditions, as lists of plain Python values."""
     gate, drain, current = NAMES[drive]
-    points = Points._make(np.concatenate(column) for column in zip(*parts, strict=True))
+    whole = ((*part[:-1], part.responses) for part in parts)
+    points = Points._make(np.concatenate(column) for column in zip(*whole, strict=True))
     size = len(points.current)
     # The current between pulses shows any heat that the pulses leave, which the hold cannot.
     between = points.base_current[np.isfinite(points.base_current)]
@@ -51,6 +59,7 @@ def columns(
         f"{drain}_q": bias.drain if bias else np.nan,
         f"{current}_q": (between.mean() if len(between) else bias.current) if bias else np.nan,
         "output_resistance": points.resistance,
+        **({RESPONSES[drive][0]: points.responses} if can.gate_reading else {}),
         "status": points.status,
         "family": curve.family,
         "curve": curve.curve,

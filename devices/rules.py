@@ -15,6 +15,8 @@ from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold
 
 Request = TypeVar("Request", Family, Hold)
 
+_RESOLVED = 4  # times its noise: the least limit that a gate reading can guard
+
 
 class Rules:
     """An analyzer's capabilities, applied to one kind of drive."""
@@ -95,6 +97,30 @@ class Rules:
             allowed.check("current_limit", limits.current_limit, "A")
         if limits.power_limit is not None:
             Range(1e-9, math.inf).check("power_limit", limits.power_limit, "W")
+        can = self.capabilities
+        if limits.gate_current_limit is not None:
+            Range(1e-12, math.inf).check("gate_current_limit", limits.gate_current_limit, "A")
+            if self.drive != "vgs":
+                raise LimitError("gate_current_limit is for a forced gate voltage, not for a base")
+            if can.gate_reading is None and not can.gate_compliance:
+                raise LimitError(f"the {can.model} can neither read nor limit a gate current")
+        if (probed := self.probed_gate(limits)) and probed.high < _RESOLVED * probed.low:
+            raise LimitError(
+                f"the gate current is limited to {probed.high:g} A, but the {can.model} can keep "
+                f"it within no less than {_RESOLVED * probed.low:g} A"
+            )
+
+    def gate_current(self, request: Family | Hold) -> float:
+        """Return the most current that a forced gate voltage may draw; infinite without a limit."""
+        limits = (request.gate_current_limit, self.limits.gate_current)
+        return min(filter(None, limits), default=math.inf) if self.drive == "vgs" else math.inf
+
+    def probed_gate(self, request: Family | Hold) -> Range | None:
+        """Return a gate reading's noise and its limit, if only probes can keep to that."""
+        can, most = self.capabilities, self.gate_current(request)
+        if most == math.inf or can.gate_reading is None or can.gate_compliance:
+            return None
+        return Range(can.gate_reading.low, min(most, can.gate_reading.high))
 
     def allowance(self, request: Family | Hold, ambient: float, held: float = 0.0) -> Allowance:
         """Return the tighter of a request's limits and the device's, from ``held`` watts."""
@@ -130,6 +156,11 @@ class Rules:
         """Raise an error if a measured quiescent bias is beyond a limit, or is not a number."""
         if not math.isfinite(bias.power):
             raise LimitError(f"the reading at the quiescent point {hold.quiescent} overflowed")
+        if abs(bias.gate_response) > (most := self.gate_current(hold)):
+            raise LimitError(
+                f"the gate draws {bias.gate_response:.4g} A at the quiescent point "
+                f"{hold.quiescent}, beyond its limit of {most:g} A"
+            )
         if trip := self.first_trip(hold, [bias.drain], [bias.current]):
             amperes = hold.current_limit or self.capabilities.max_current
             limit = f"{amperes:g} A" if trip[1] == "current_limit" else f"{hold.power_limit:g} W"

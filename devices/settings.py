@@ -13,6 +13,8 @@ Floats = NDArray[np.float64]
 #: The names of the gate level, the drain voltage and the drain current, by drive.
 NAMES = {"vgs": ("vgs", "vds", "id"), "ib": ("ib", "vce", "ic")}
 GATE_UNITS = {"vgs": "V", "ib": "A"}
+#: The name and unit of the gate's quantity that is not forced, by drive.
+RESPONSES = {"vgs": ("ig", "A"), "ib": ("vbe", "V")}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,7 @@ class Hold:
     seconds: float
     current_limit: float | None = None
     power_limit: float | None = None
+    gate_current_limit: float | None = None
     chuck: ThermalChuck | None = None
     temperature: float | None = None
 
@@ -50,6 +53,7 @@ class Family:
     sweep_rate: float = np.nan
     current_limit: float | None = None
     power_limit: float | None = None
+    gate_current_limit: float | None = None
     step: float | None = None
 
     @property
@@ -94,11 +98,16 @@ class Curve:
 
 
 class Bias(NamedTuple):
-    """A measured steady bias: gate level (V or A), drain voltage and drain current."""
+    """A measured steady bias: gate level (V or A), drain voltage and drain current.
+
+    ``gate_response`` is the gate current at a forced voltage, or Vbe at a forced base current;
+    NaN if the analyzer does not read it.
+    """
 
     gate: float
     drain: float
     current: float
+    gate_response: float = np.nan
 
     @property
     def power(self) -> float:
@@ -111,6 +120,7 @@ class Points(NamedTuple):
 
     ``base_current`` is the drain current between pulses (NaN when static), ``resistance`` the
     drain source's series resistance, and ``status`` is ``"ok"`` or the instrument's own flag.
+    ``gate_response`` is as in `Bias`, or None.
     """
 
     gate: Floats
@@ -119,12 +129,19 @@ class Points(NamedTuple):
     base_current: Floats
     resistance: Floats
     status: NDArray[np.object_]
+    gate_response: Floats | None = None
+
+    @property
+    def responses(self) -> Floats:
+        """The gate's response, with NaN where the driver gives none."""
+        given = self.gate_response
+        return np.full(len(self.status), np.nan) if given is None else given
 
     def first(self, count: int) -> "Points":
         """Return a copy of the first points."""
-        return Points._make(column[:count].copy() for column in self)
+        return Points._make(None if column is None else column[:count].copy() for column in self)
 
     @classmethod
     def withheld(cls, status: str) -> "Points":
         """Return the row of a point that was not applied."""
-        return cls._make([*np.full((5, 1), np.nan), np.array([status], dtype=object)])
+        return cls._make([*np.full((5, 1), np.nan), np.array([status], dtype=object), None])

@@ -137,6 +137,7 @@ def hold_quiescent(
     *,
     current_limit: float | None = None,
     power_limit: float | None = None,
+    gate_current_limit: float | None = None,
     chuck: ThermalChuck | None = None,
     temperature: float | None = None,
 ) -> MsgGenerator[Bias | None]:
@@ -157,6 +158,8 @@ def hold_quiescent(
         Drain current, in A, beyond which the bias is removed and the plan fails.
     power_limit
         Drain power, in W, beyond which the bias is removed and the plan fails.
+    gate_current_limit
+        Gate current, in A, that a forced gate voltage must not draw, or the plan fails.
     chuck
         A chuck to watch, and to read for the device's channel temperature limit.
     temperature
@@ -165,13 +168,15 @@ def hold_quiescent(
     Returns
     -------
     Bias or None
-        The measured ``gate``, ``drain``, ``current`` and ``power``; None in a dry run.
+        The measured ``gate``, ``drain``, ``current``, ``power`` and ``gate_response`` (the gate
+        current, or a base's voltage); None in a dry run.
     """
     request = Hold(
         quiescent=pair("quiescent", quiescent),
         seconds=hold,
         current_limit=current_limit,
         power_limit=power_limit,
+        gate_current_limit=gate_current_limit,
         chuck=chuck,
         temperature=temperature,
     )

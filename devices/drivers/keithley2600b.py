@@ -86,6 +86,7 @@ class Keithley2600B(LinkedAnalyzer):
         self._expected, self._envelope = model, series.envelope
         self._dc = max(a.amps for a in series.envelope if a.duty == 1 and a.volts >= volts)
         self._bias_limit: float | None = None
+        self._gate_limit = math.inf
         self._frequency = 50.0
         self._tsp = Tsp(resource, timeout, backend)
         capabilities = Capabilities(
@@ -96,6 +97,8 @@ class Keithley2600B(LinkedAnalyzer):
             max_current=max(area.amps for area in series.envelope),
             pulse_length=Range(2e-4, 1.0),
             separation=Range(5e-4, 5.0),
+            gate_reading=Range(1e-10, 1.0),
+            gate_compliance=True,
         )
         super().__init__(
             self._tsp.link,
@@ -124,6 +127,8 @@ class Keithley2600B(LinkedAnalyzer):
         """Refuse also a current limit that lies outside the envelope for its pulses."""
         super().check_value(value)
         family = value.settings if isinstance(value, Curve) else value
+        if family is not None and family.gate_current_limit is not None:
+            Range(1e-8, math.inf).check("gate_current_limit", family.gate_current_limit, "A")
         if not isinstance(family, Family):
             return
         if family.quiescent is not None:
@@ -154,7 +159,7 @@ class Keithley2600B(LinkedAnalyzer):
         gate, drain = self._smus.values()
         kind, limit = "v", self._gate_compliance
         if self.drive == "vgs":
-            kind, limit = "i", min(limit, self.limits.gate_current or math.inf)
+            kind, limit = "i", min(limit, self._gate_limit, self.limits.gate_current or math.inf)
         return {
             **{f"{gate}.{part}.limit{kind}": limit, f"{gate}.measure.range{kind}": limit},
             **{f"{drain}.{part}.limiti": amps, f"{drain}.measure.rangei": amps},
@@ -207,6 +212,7 @@ class Keithley2600B(LinkedAnalyzer):
     def _limit_bias(self, request: Family | Hold, job: Job) -> None:
         job.proceed()
         self._bias_limit = self._compliance(request, self._dc)
+        self._gate_limit = request.gate_current_limit or math.inf
         if self._supply.on:
             self._tsp.assign(self._limits("source", self._bias_limit))
 
@@ -223,7 +229,8 @@ class Keithley2600B(LinkedAnalyzer):
                     f"the quiescent point puts the {terminal} in compliance, at {volts:.4g} V and "
                     f"{amps:.4g} A"
                 )
-        return Bias(rows[0][2 if self.drive == "vgs" else 1], rows[1][2], rows[1][1])
+        forced, response = rows[0][:0:-1] if self.drive == "vgs" else rows[0][1:]
+        return Bias(forced, rows[1][2], rows[1][1], response)
 
     def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
         family = curve.settings
@@ -286,4 +293,6 @@ class Keithley2600B(LinkedAnalyzer):
         status = np.full(points, "ok", dtype=object)
         status[means[3] > 0] = "compliance"
         status[np.isnan(means).any(axis=0)] = "overflow"
-        return Points._make([*means[:3], np.full(points, np.nan), np.zeros(points), status])
+        response = gate[int(self.drive != "vgs")].reshape(points, repeats).mean(axis=1)
+        between, ohms = np.full(points, np.nan), np.zeros(points)
+        return Points._make([*means[:3], between, ohms, status, response])

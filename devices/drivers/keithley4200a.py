@@ -106,6 +106,7 @@ class Keithley4200A(LinkedAnalyzer):
             sweep_rate=Range(0.1, 1000.0),
             curve_overhead=0.5,
             trial_pulses=True,
+            gate_reading=Range(1e-3 * _GATE_AMPS, _GATE_AMPS),
         )
         super().__init__(
             self._kxci.link,
@@ -222,7 +223,7 @@ class Keithley4200A(LinkedAnalyzer):
         targets = hold.quiescent[1:]
         leveler = self._leveler(targets)
         sources, read = leveler.level(measure, leveler.line(), targets, hold)
-        bias = Bias(float(read.gate[0]), float(read.drain[0]), float(read.current[0]))
+        bias = Bias(*(float(column[0]) for column in (*read[:3], read.responses)))
         self._rules.require_within(hold, bias)
         if read.status[0] != "ok":
             raise LimitError(
@@ -290,15 +291,15 @@ class Keithley4200A(LinkedAnalyzer):
             drawn = np.nan_to_num(np.abs(gate.current.reshape(points, -1).mean(1)), nan=_GATE_AMPS)
             if drawn.max() >= min(most, _GATE_AMPS):
                 raise LimitError(f"the gate draws {drawn.max():.3g} A; gate_current is {most:g} A")
-        table = np.array(
-            [gate.voltage, drain.voltage, drain.current, gate.compliance | drain.compliance]
-        )
-        means = table.reshape(4, points, -1, 1 + pulsed).mean(axis=2)
+        limited = gate.compliance | drain.compliance
+        table = np.array([gate.voltage, drain.voltage, drain.current, limited, gate.current])
+        means = table.reshape(5, points, -1, 1 + pulsed).mean(axis=2)
         status = np.full(points, "ok", dtype=object)
         status[means[3].any(axis=1)] = "compliance"
         status[np.isnan(means[:3, :, 0]).any(axis=0)] = "overflow"
         between = means[2, :, 1] if pulsed else np.full(points, np.nan)
-        return Points._make([*means[:3, :, 0], between, np.full(points, OHMS), status])
+        ohms = np.full(points, OHMS)
+        return Points._make([*means[:3, :, 0], between, ohms, status, means[4, :, 0]])
 
     def _setup(self, waveform: Waveform) -> Iterator[str]:
         yield from (f":PMU:RPM:CONFIGURE {module},0" for module in self._modules)

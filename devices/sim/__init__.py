@@ -1,6 +1,7 @@
 """A simulated bench: a transistor with heat and traps, behind the same roles as real drivers."""
 
 from .bench import SimulatedBench
+from .diode import Diode
 from .fixture import BiasTees, Ringing
 from .presets import PRESETS
 from .transistor import BipolarLaw, FetLaw, Transistor, Trap
@@ -9,6 +10,7 @@ __all__ = [
     "PRESETS",
     "BiasTees",
     "BipolarLaw",
+    "Diode",
     "FetLaw",
     "Ringing",
     "SimulatedBench",

@@ -16,6 +16,7 @@ _LOW_OHMS, _HIGH_OHMS = 100.0, 10.0
 # One reading's noise, in steps of the converter. Chosen to give the published repeatability.
 _NOISE = 3.0
 _BIAS_AVERAGES = 1024
+_RESPONSE_STEPS = {"vgs": 1e-7, "ib": 1e-3}  # A of gate current, and V at a base
 
 
 class Model(NamedTuple):
@@ -37,6 +38,7 @@ def _capabilities(
         max_current=current,
         pulse_length=Range(shortest, 1e-3),
         separation=Range(5e-4, 1.0),
+        gate_reading=Range(2e-7, 0.18),
     )
 
 
@@ -80,6 +82,7 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
             name="analyzer", capabilities=can, drive=drive, gate_off=gate_off, clock=station
         )
         self._station, self._random, self._probe = station, random, probe
+        (self._gate_random,) = random.spawn(1)
         gate_span = can.gate_voltage.high - can.gate_voltage.low
         self._steps = {
             "gate": gate_span / 2**14 if drive == "vgs" else 1e-7,
@@ -103,7 +106,9 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
         gate, drain = self._station.levels
         # The reading's own duration is short beside the hold, and counts as part of it.
         current = self._station.channel().hold(gate, drain, 1e-6).current
-        return Bias(gate, drain, float(self._ammeter(np.array([current]), _BIAS_AVERAGES)[0]))
+        read = self._ammeter(np.array([current]), _BIAS_AVERAGES)
+        response = self._response(gate, np.array([drain]), _BIAS_AVERAGES)
+        return Bias(gate, drain, float(read[0]), float(response[0]))
 
     def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
         self._station.wait(self.capabilities.curve_overhead)
@@ -175,7 +180,14 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
             base_current=between,
             resistance=ohms,
             status=np.full(size, "ok", dtype=object),
+            gate_response=self._response(gate, response.voltage, averages),
         )
+
+    def _response(self, gate: float, drains: Floats, averages: int) -> Floats:
+        station = self._station
+        true = station.transistor.gate_response(gate, drains, station.plate.ambient)
+        noise = _NOISE * _RESPONSE_STEPS[self.drive] / averages**0.5
+        return true + noise * self._gate_random.standard_normal(len(drains))
 
     def _sourced(self, terminal: Terminal, level: Any) -> Any:
         return np.round(level / self._steps[terminal]) * self._steps[terminal]

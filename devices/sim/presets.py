@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 
+from .diode import Diode
 from .transistor import BipolarLaw, FetLaw, Transistor, Trap
 
 
@@ -65,6 +66,7 @@ _MESFET = Transistor(
         Trap(2e-3, 0.17, midpoint=4.0, width=3.0),
     ),
     name="mesfet",
+    diode=Diode(saturation=2e-12, ideality=1.2, resistance=3.0),
 )
 
 _HBT = Transistor(
@@ -72,6 +74,7 @@ _HBT = Transistor(
     stages=((160.0, 1.7e-3),),
     drive="ib",
     name="hbt",
+    diode=Diode(saturation=1e-13, ideality=1.9, resistance=6.0),
 )
 
 _GAN = Transistor(
@@ -90,6 +93,7 @@ _GAN = Transistor(
         Trap(2.5e-6, 0.3, midpoint=22.0, width=6.0),
     ),
     name="gan",
+    diode=Diode(saturation=1e-13, ideality=1.8, resistance=5.0),
 )
 
 PRESETS: Mapping[str, Preset] = MappingProxyType(

@@ -51,7 +51,7 @@ class Station(Clock):
     """The transistor on its plate. Waiting on this clock takes no real time."""
 
     def __init__(self, transistor: Transistor, *, tees: BiasTees | None = None) -> None:
-        self.plate = Plate()
+        self.transistor, self.plate = transistor, Plate()
         self.history = [Outputs(0.0, None, None)]
         self.peak_temperature = ROOM
         self._channel = Channel(transistor, ROOM, tees=tees)

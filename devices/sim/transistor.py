@@ -8,12 +8,15 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .diode import Diode
+
 Array = NDArray[np.float64]
 
 ZERO_CELSIUS = 273.15
 REFERENCE = 25.0  # °C, at which every parameter is stated
 _REFERENCE_KELVIN = REFERENCE + ZERO_CELSIUS
 _BOLTZMANN = 8.617333262e-5  # eV/K
+_IDEAL_BASE = Diode(saturation=1e-16, activation=1.2)
 
 
 def check_signs(part: Any, *, positive: tuple[str, ...], non_negative: tuple[str, ...]) -> None:
@@ -211,6 +214,8 @@ class Transistor:
         A label for runs and messages.
     kirchhoff
         Exponent a in ``Rth(T) = Rth (T / 298.15 K)^a``; about 1.3 for silicon and GaAs.
+    diode
+        The gate's or the base's junction. Without one, a gate is insulated and a base is ideal.
     """
 
     current: Callable[[Array, Array, Array], ArrayLike]
@@ -220,6 +225,7 @@ class Transistor:
     name: str = "custom"
     _: KW_ONLY
     kirchhoff: float = 0.0
+    diode: Diode | None = None
 
     def __post_init__(self) -> None:
         check_signs(self, positive=(), non_negative=("kirchhoff",))
@@ -240,6 +246,8 @@ class Transistor:
             isinstance(trap, Trap) for trap in self.traps
         ):
             raise ValueError(f"Transistor traps must be a sequence of Trap, not {self.traps!r}")
+        if not isinstance(self.diode, Diode | None):
+            raise ValueError(f"Transistor diode must be a Diode or None, not {self.diode!r}")
         object.__setattr__(self, "stages", stages)
         object.__setattr__(self, "traps", tuple(self.traps))
 
@@ -252,6 +260,14 @@ class Transistor:
     def tau(self) -> float:
         """Time constant of the stage with the largest resistance, s."""
         return max(self.stages)[1]
+
+    def gate_response(self, gate: ArrayLike, drain: ArrayLike, ambient: float) -> Array:
+        """Return the gate current at gate voltages, or Vbe at base currents."""
+        if self.drive == "ib":
+            return (self.diode or _IDEAL_BASE).voltage(gate, ambient) + np.zeros(np.shape(drain))
+        if self.diode is None:
+            return np.zeros(np.broadcast(gate, drain).shape)
+        return self.diode.current(gate, drain, ambient)
 
     def temperature(self, ambient: float, rise: ArrayLike) -> Array:
         """Return the channel temperature (°C) for the summed rise of the stages (K).

@@ -186,12 +186,13 @@ class Keithley2600BEmulator(AnalyzerEmulator):
     def _respond(self, steps: list[Step], sweeping: bool) -> tuple[Played, dict[str, Floats]]:
         """Play steps within compliance; return rows of (current, voltage, status) by channel."""
         forced, limit = np.array([step.gate for step in steps]), self._limit("smua", sweeping)
-        if self._forced("smua") == "v":
-            gate = np.clip(forced, -limit * self.gate_resistance, limit * self.gate_resistance)
-            first = [gate / self.gate_resistance, gate]
-        else:  # A base-emitter junction.
-            gate = np.clip(forced, 0.0, 1e-16 * math.expm1(min(limit, 2.0) / 0.026))
-            first = [gate, 0.026 * np.log1p(gate / 1e-16)]
+        drains = np.array([step.drain for step in steps])
+        by_voltage = self._forced("smua") == "v"
+        gate = self._loaded(
+            forced if by_voltage else np.maximum(forced, 0.0),
+            lambda level: self._gate_response(level, drains) / limit - np.sign(forced),
+        )
+        first = [self._gate_response(gate, drains), gate][:: 1 if by_voltage else -1]
         steps = [step._replace(gate=g) for step, g in zip(steps, gate.tolist(), strict=True)]
         played, limit = play(self.station.channel(), steps), self._limit("smub", sweeping)
         if (over := np.abs(played.current) > limit).any():

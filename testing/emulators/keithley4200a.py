@@ -214,19 +214,21 @@ class Keithley4200AEmulator(AnalyzerEmulator):
             (at[:-1] + table[:, 4:].mean(axis=1) / _TICK)[table[:, 3] > 0]
             for at, table in zip(ticks, tables, strict=True)
         ]
-        share = 1 / (1 + _OHMS / self.gate_resistance)
-        steps, ends = _steps(knots, gate * share, drain, np.union1d(*reads))
+        # The drain's source level stands in for its voltage, which matters only near 0 V.
+        loaded = self._loaded(gate, lambda v: v + _OHMS * self._gate_response(v, drain) - gate)
+        steps, ends = _steps(knots, loaded, drain, np.union1d(*reads))
         played = play(self.station.channel(), steps)
         self._show(steps, played.voltage)
-        self._stress(*self._on_load_line(gate * share, drain, steps))
+        self._stress(*self._on_load_line(loaded, drain, steps))
         at_gate, at_drain = (
-            np.interp(reads[0], knots, gate) * share,
+            np.interp(reads[0], knots, loaded),
             np.searchsorted(ends, reads[1]),
         )
         current = played.current[at_drain]
         current[[index for index in self.overflows if index < len(current)]] = np.inf
+        drawn = self._gate_response(at_gate, np.interp(reads[0], knots, drain))
         self._data = {
-            1: self._digitize(1, at_gate, at_gate / self.gate_resistance, reads[0]),
+            1: self._digitize(1, at_gate, drawn, reads[0]),
             2: self._digitize(2, played.voltage[at_drain], current, reads[1]),
         }
         self._begin(played, np.column_stack([knots * _TICK, gate, drain]))

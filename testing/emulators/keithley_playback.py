@@ -90,7 +90,7 @@ class AnalyzerEmulator:
     stalled
         Whether a sweep never ends, as if it waited for a trigger.
     gate_resistance
-        Ohms from gate to source.
+        Ohms from gate to source, beside the transistor's own diode.
     probe
         Is shown every train of pulses; set it to the ``see`` of an emulated oscilloscope.
     peak_voltage, peak_current, peak_power
@@ -165,6 +165,24 @@ class AnalyzerEmulator:
         if not np.array_equal(self._levels, [gate, drain], equal_nan=True):
             self._log.append(np.array([[self.station.now(), gate, drain]]))
         self.station.connect(*(None if math.isnan(v) else float(v) for v in (gate, drain)))
+
+    def _gate_response(self, gate: Floats, drain: Floats) -> Floats:
+        """Return the gate current at gate voltages, or Vbe at base currents."""
+        transistor = self.station.transistor
+        own = transistor.gate_response(gate, drain, self.station.plate.ambient)
+        return own + gate / self.gate_resistance * (transistor.drive == "vgs")
+
+    def _loaded(self, forced: Floats, excess: Callable[[Floats], Floats]) -> Floats:
+        """Return the gate levels, from 0 to those forced, at which a rising ``excess`` is zero."""
+        fits = np.sign(forced) * excess(forced) <= 1e-6
+        if fits.all():
+            return forced
+        near, far = np.zeros(len(forced)), forced
+        for _ in range(24):
+            middle = (near + far) / 2
+            over = np.sign(forced) * excess(middle) > 0
+            near, far = np.where(over, near, middle), np.where(over, middle, far)
+        return np.where(fits, forced, near)
 
     def _stress(self, voltage: Floats, current: Floats) -> None:
         self.peak_voltage = max(self.peak_voltage, float(np.abs(voltage).max()))

@@ -129,8 +129,16 @@ def test_the_4200a_flags_levels_that_it_cannot_reach(wire, run_engine):
 def test_the_4200a_stops_at_a_gate_that_leaks(wire, run_engine):
     analyzer, emulator = wire("4200A", limits=DeviceLimits(gate_current=1e-3))
     emulator.gate_resistance = 2e3
+    data = run_engine(static_iv(analyzer, [6.0], [1, 2])).plan_result
+    assert data["status"].values.tolist() == ["gate_limit"]
+    assert max(row.gate or 0 for row in emulator.history) < 1e-3 * 2050
+
+    def leak(name, doc):  # A gate that fails after its probes is found by the next reading.
+        emulator.gate_resistance = 2e3 if name == "event_page" else emulator.gate_resistance
+
+    emulator.gate_resistance = 1e9
     with pytest.raises(ValueError, match=r"the gate draws 0\.0029"):
-        run_engine(static_iv(analyzer, [6.0], [1, 2]))
+        run_engine(static_iv(analyzer, [6.0, 6.0], [1, 2]), leak)
     assert emulator.outputs == (None, None)
 
 
@@ -143,7 +151,7 @@ def test_the_2600b_flags_compliance_in_both_source_modes(wire, run_engine):
     with pytest.raises(ValueError, match="gate in compliance"):
         run_engine(pulsed_iv(analyzer, [5.0], [1.0], quiescent=(7.0, 1.0)))
 
-    analyzer, _ = wire("2600B", "hbt", gate_compliance=0.79)
+    analyzer, _ = wire("2600B", "hbt", gate_compliance=1.16)
     data = run_engine(static_iv(analyzer, [1e-3, 2.5e-3], [1.0])).plan_result
     assert data["status"].values.tolist() == ["ok", "compliance"]
 
