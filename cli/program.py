@@ -13,6 +13,7 @@ from . import (
     convert,
     demo,
     derived,
+    export,
     fit,
     init,
     lots,
@@ -47,6 +48,7 @@ COMMANDS = (
     *zth.COMMANDS,
     *fit.COMMANDS,
     *predict.COMMANDS,
+    *export.COMMANDS,
     *waveform.COMMANDS,
 )
 

@@ -9,7 +9,7 @@ from ...analysis.data import Floats
 from ...analysis.models.compact import CompactModel
 from ...analysis.models.laws import OUTER
 from .circuit import Circuit, across
-from .device import build_device
+from .device import build_device, control
 from .terms import Term, evaluate
 from .tracing import Symbol, continued, symbol
 
@@ -26,7 +26,7 @@ def build_compact(
     """Make the circuit a model, which is left exact over these spans of voltage."""
 
     def channel(temperature: Symbol) -> Symbol:
-        outer_drain, control, outer_source = circuit.ports
+        outer_drain, _, outer_source = circuit.ports
         values = {
             name: circuit.parameter(name, value, OUTER.get(name, ""), positive=name in ("rs", "rd"))
             for name, value in model.parameters.items()
@@ -37,7 +37,8 @@ def build_compact(
             if name in values:
                 inner[name] = circuit.node(f"inner_{pin}")
                 circuit.add("resistor", f"{pin}_access", pin, inner[name], values[name])
-        inputs = across(control, inner["rs"]), across(inner["rd"], inner["rs"]), temperature
+        level = control(circuit, model.drive, inner["rs"])
+        inputs = level, across(inner["rd"], inner["rs"]), temperature
         current = Symbol(_checked(circuit, model, inputs, values, _probes(gate, drain)))
         circuit.add("source", "channel", inner["rd"], inner["rs"], current)
         return current
@@ -46,6 +47,11 @@ def build_compact(
         circuit.warnings.append(
             "no thermal time constant is known, so the file has no thermal capacitance and heats "
             "at once: it holds for settled bias only, not for pulses or RF"
+        )
+    if not {"tci", "tcv"} & set(model.parameters):
+        circuit.warnings.append(
+            f"the model knows nothing of temperature: it holds at {model.reference:.0f} degC, "
+            "whatever the simulator's"
         )
     build_device(circuit, model, form, channel, model.rth)
 

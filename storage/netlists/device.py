@@ -50,3 +50,14 @@ def build_device(
     )
     circuit.add("resistor", "leak", drain, source, leak)
     circuit.outputs[observed] = (temperature.term, "channel temperature in degC")
+
+
+def control(circuit: Circuit, drive: str, source: str) -> Symbol:
+    """Return the level that drives the channel, whose source is at this node."""
+    gate = circuit.ports[1]
+    if drive == "ib":
+        circuit.warnings.append("no base voltage is modelled: the base is a short to the emitter")
+        return named("through", circuit.add("short", "sense", gate, circuit.ports[2]))
+    if drive == "vbe":
+        circuit.warnings.append("no base current is modelled: the base is an open circuit")
+    return across(gate, source)

@@ -4,26 +4,29 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+import numpy as np
 
 from ... import __version__
-from ...analysis import ThermalNetwork
+from ...analysis import CompactModel, ModelFit, TableModel, ThermalNetwork
+from ...analysis.data import Floats, terminals, unit_of
+from ...analysis.models.fit_results import parameter_rows, scope_rows
+from ...analysis.results import Result, quantity
 from ..formats.write import replacing
 from .circuit import Circuit
+from .compact import Span, build_compact
 from .names import RESERVED
 from .spice import write_spice
+from .table import build_table
 from .thermal import FORMS, build_network
 from .veriloga import write_veriloga
-
-if TYPE_CHECKING:
-    from ...analysis.results import Result
 
 _WRITERS = {"ngspice": write_spice, "veriloga": write_veriloga}
 _SUFFIXES = {".cir": "ngspice", ".lib": "ngspice", ".sub": "ngspice", ".va": "veriloga"}
 
 
 def export_model(
-    model: "Result",
+    model: Result,
     path: str | os.PathLike[str],
     *,
     name: str | None = None,
@@ -49,7 +52,7 @@ def export_model(
         What the file's header is to say of the data.
     """
     target = Target(Path(path), name, format)
-    return target.write(model, form, [f"Source: {source or 'not stated'}"]).name
+    return target.write(model, form, [f"source: {source or 'not stated'}"]).name
 
 
 class Target:
@@ -68,12 +71,12 @@ class Target:
         self.path, self.format, self.name = path, chosen, Circuit(name).name
 
     def write(
-        self, item: "Result", form: str, notes: Sequence[str], warnings: Sequence[str] = ()
+        self, item: Result, form: str, notes: Sequence[str], warnings: Sequence[str] = ()
     ) -> Circuit:
         """Write the file, and return the circuit that it holds."""
         if form not in FORMS:
             raise ValueError(f"form is {form!r}; it must be one of {', '.join(FORMS)}")
-        circuit = Circuit(self.name, notes=[f"Written by pulsebench {__version__}", *notes])
+        circuit = Circuit(self.name, notes=[f"written by pulsebench {__version__}", *notes])
         _build(circuit, item, form)
         every = [*circuit.warnings, *getattr(item, "warnings", ()), *warnings]
         circuit.warnings = list(dict.fromkeys(every))
@@ -83,21 +86,43 @@ class Target:
         return circuit
 
 
-def _build(circuit: Circuit, item: "Result", form: str) -> None:
-    from ...analysis.models.compact import CompactModel
-    from ...analysis.models.table import TableModel
-    from .compact import build_compact
-    from .table import build_table
-
+def _build(circuit: Circuit, item: Result, form: str) -> None:
     if isinstance(item, ThermalNetwork):
         build_network(circuit, item, form)
     elif isinstance(item, TableModel):
-        circuit.notes += [f"{label}: {text}" for label, text in item.rows()[:4]]
+        circuit.notes += [f"{label}: {text}" for label, text in item.rows()]
         build_table(circuit, item, form)
+    elif isinstance(item, ModelFit):
+        names = terminals(item.data)
+        spans = {name: _span(item.data[name].values) for name in names[:2]}
+        circuit.notes += _account(item, spans)
+        build_compact(circuit, item.model, form, *spans.values())
     elif isinstance(item, CompactModel):
-        circuit.notes.append(f"Model: {item.name}, with no fit: its NDU and range are not known")
+        circuit.notes.append(f"model: {item.name}, with no fit, so of unknown NDU and range")
         build_compact(circuit, item, form, (-10, 10), (0, 30))
     else:
         raise ValueError(
-            f"expected a fit, a model or a thermal network, not this {type(item).__name__}"
+            f"expected one fit, a model or a thermal network, not this {type(item).__name__}"
         )
+
+
+def _span(values: Floats) -> Span:
+    return float(np.nanmin(values)), float(np.nanmax(values))
+
+
+def _account(fit: ModelFit, spans: dict[str, Span]) -> list[str]:
+    """Say how good a fit is, where it holds, and how well each parameter is known."""
+    ranges = [
+        f"{name} {' to '.join(quantity(end, unit_of(name) or '') for end in span)}"
+        for name, span in spans.items()
+    ]
+    if fit.model.network or fit.model.rth:
+        low, high = _span(fit.predicted["channel_temperature"].values)
+        ranges.append(f"channel {low:.0f} to {high:.0f} degC")
+    rows = [
+        ("model", f"{fit.model.name}, NDU {fit.ndu:.4f}"),
+        ("valid range", ", ".join(ranges)),
+        *scope_rows(fit),
+        *parameter_rows(fit),
+    ]
+    return [f"{label}: {text}" for label, text in rows]

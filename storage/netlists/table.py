@@ -15,24 +15,23 @@ from ...analysis.data import Floats
 from ...analysis.models.spline import _ROUNDING
 from ...analysis.models.table import TableModel
 from .circuit import Circuit, across
-from .device import build_device
-from .tracing import Symbol, named, symbol
+from .device import build_device, control
+from .tracing import Symbol, symbol
 
-_TOLERANCE = 1e-5  # of the largest current that a bias has at any temperature
-_FLOOR = 1e-3  # of the table's largest current; smaller ones are held to the same error as this
+_TOLERANCE = 3e-4  # NDU, of each curve at each temperature
 
 
 def build_table(circuit: Circuit, model: TableModel, form: str) -> None:
     """Make the circuit a table model."""
     largest = _short(np.abs(model.coefficients).max()) or 1.0
-    weights, shapes = _separated(model.coefficients / largest)
+    # Against vbe the small currents matter; elsewhere they are mostly noise, which has no shape.
+    floor = 1e-6 if model.drive == "vbe" else 0.3
+    weights, shapes = _separated(model.coefficients / largest, floor)
     gate_knots, drain_knots, heat_knots = model.knots
 
     def channel(temperature: Symbol) -> Symbol:
-        drain, control, source = circuit.ports
-        gate, voltage = across(control, source), across(drain, source)
-        if model.drive == "ib":
-            gate = named("through", circuit.add("short", "sense", control, source))
+        drain, _, source = circuit.ports
+        gate, voltage = control(circuit, model.drive, source), across(drain, source)
         along = [_splines(drain_knots, part, voltage, tangent=True) for part in weights]
 
         def total(tangent: bool) -> Any:
@@ -48,23 +47,25 @@ def build_table(circuit: Circuit, model: TableModel, form: str) -> None:
         circuit.add("source", "channel", drain, source, current)
         return current
 
-    if model.drive == "ib":
-        circuit.warnings.append("no base voltage is modelled: the base is a short to the emitter")
-    elif model.drive == "vbe":
-        circuit.warnings.append("no base current is modelled: the base is an open circuit")
     build_device(circuit, model, form, channel)
 
 
-def _separated(coefficients: Floats) -> tuple[Floats, Floats]:
-    """Return weights by (shape, drain, gate), and the fewest shapes by (temperature, shape)."""
-    rows = coefficients.reshape(-1, coefficients.shape[2])
-    scaled = rows / np.maximum(np.abs(rows).max(axis=1, keepdims=True), _FLOOR)
-    basis = np.linalg.svd(scaled, full_matrices=False)[2].T
+def _separated(coefficients: Floats, floor: float) -> tuple[Floats, Floats]:
+    """Return weights by (shape, drain, gate), and the fewest shapes by (temperature, shape).
+
+    A curve below `floor` of the highest at its temperature is allowed the error of one that high.
+    """
+    sizes = np.abs(coefficients).mean(axis=1, keepdims=True)
+    highest = np.maximum(sizes.max(axis=(0, 1)), 1e-30)
+    levelled, sizes = coefficients / highest, np.maximum(sizes / highest, floor)
+    rows = (levelled / sizes.max(axis=2, keepdims=True)).reshape(-1, len(highest))
+    basis = np.linalg.svd(rows, full_matrices=False)[2].T
     for count in range(1, basis.shape[1] + 1):
         shapes = basis[:, :count]
-        if np.abs(scaled - scaled @ shapes @ shapes.T).max() < _TOLERANCE:
+        error = np.abs(levelled - levelled @ shapes @ shapes.T) / sizes
+        if error.mean(axis=1).max() < _TOLERANCE:
             break
-    return (coefficients @ shapes).transpose(), shapes
+    return (levelled @ shapes).transpose(), shapes * highest[:, None]
 
 
 def _short(value: float) -> float:

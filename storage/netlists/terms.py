@@ -139,5 +139,6 @@ def spell(term: Term, texts: Mapping[Term, str], named: Container[Term]) -> str:
         return f"(-{operand(term.args[0], 3)})"
     parts = [texts[arg] for arg in term.args]
     if term.op == "if":
-        return f"(({parts[0]}) ? {operand(term.args[1], 3)} : {operand(term.args[2], 3)})"
+        # Unless a bracket follows it, ngspice takes the question mark for part of a name.
+        return "(({}) ? ({}) : {})".format(*parts[:2], operand(term.args[2], 3))
     return f"{term.op}({', '.join(parts)})"

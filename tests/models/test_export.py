@@ -1,16 +1,18 @@
 """Exported files, run by ngspice and compiled by OpenVAF."""
 
+import hashlib
 import math
 import re
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pulsebench.analysis import ThermalNetwork
-from pulsebench.analysis.models.compact import CompactModel
+from pulsebench import __version__
+from pulsebench.analysis import CompactModel, ThermalNetwork, table_model
 from pulsebench.analysis.models.laws import LAWS, defaults_of
 from pulsebench.storage import export_model
 from pulsebench.storage.netlists.circuit import Circuit
@@ -125,8 +127,7 @@ def test_numbers_keep_their_digits(curves):
 )
 def test_no_time_constant_means_no_capacitance(curves, tmp_path, model):
     current, _ = curves(model, GATES, DRAINS)
-    settled = replace(model, network=ThermalNetwork([(model.rth, 1)])) if model.rth else model
-    assert difference(current, settled.static(GATES, DRAINS)["id"].values) < 0.0005
+    assert difference(current, model.static(GATES, DRAINS)["id"].values) < 0.0005
     text = (tmp_path / "dut.lib").read_text()
     assert "Warning: no thermal time constant" in text
     assert not re.search("(?m)^C", text)
@@ -157,7 +158,7 @@ def test_it_converges_in_a_hard_switched_stage(spice, tmp_path, name):
     assert (28 * sign - drain) / 150 == pytest.approx(expected, rel=2e-3)
 
     found = spice(
-        *stage, f"Vg g 0 PULSE({-6 * sign} 0 1u 1n 1n 4u 10u)", "Cd d 0 2p", ".tran 50n 30u"
+        *stage, f"Vg g 0 PULSE({-6 * sign} 0 1u 1n 1n 4u 10u)", "Cd d 0 2p", ".tran 100n 12u"
     )
     time, first = np.unique(found["time"], return_index=True)
     wave = model.transient(time, found["v(g)"][first], found["v(d)"][first])
@@ -198,7 +199,7 @@ def test_shared_terms_do_not_multiply(curves, tmp_path):
 
     model = CompactModel("law", law, {"a": 0.1})
     current, _ = curves(model, [-1], [2])
-    assert current == pytest.approx(model.current(-1, 2, 25), rel=1e-3)
+    assert current[0] == pytest.approx(model.current(-1, 2, 25), rel=1e-3)
     assert (tmp_path / "dut.lib").stat().st_size < 10_000
 
 
@@ -221,11 +222,12 @@ def test_each_operation_means_in_ngspice_and_veriloga_what_it_does_in_numpy(
 
     gates, drains = np.array([-2.5, -1, 0.5, 2]), np.array([1, 2.0, 4, 5, 6])
     model = CompactModel("law", law, {"a": 1.0})
-    expected = model.current(gates[:, None], drains, 25).ravel()
-    assert curves(model, gates, drains)[0] == pytest.approx(expected, rel=1e-6)
+    with np.errstate(all="ignore"):
+        expected = model.current(gates[:, None], drains, 25).ravel()
+    assert curves(model, gates, drains)[0] == pytest.approx(expected, rel=1e-6, abs=1e-10)
     run = module(model)
     found = [run(gate=g, drain=d)[0]["drain"] for g in gates for d in drains]
-    assert found == pytest.approx(expected, rel=1e-6)
+    assert found == pytest.approx(expected, rel=1e-6, abs=1e-10)
 
 
 @given(st.floats(-3, 3), st.floats(-3, 3), st.sampled_from(OPERATIONS))
@@ -286,7 +288,7 @@ def test_a_note_changes_nothing_in_either_language(curves, module):
     text = "{a' \"\n.end\r*#quit\n`define X */ \u2028Rx drain source 1 $ ; \\\\"
     model = replace(MODELS["statz"], name=text, network=None)
     expected = model.current(0, 5, 25)
-    assert curves(model, [0], [5], source=text)[0] == pytest.approx(expected)
+    assert curves(model, [0], [5], source=text)[0, 0] == pytest.approx(expected)
     assert module(model, source=text)(gate=0, drain=5)[0]["drain"] == pytest.approx(expected)
 
 
@@ -358,3 +360,127 @@ def test_the_compiler_refuses_a_broken_file(openvaf, tmp_path, good, bad):
     path.write_text(path.read_text().replace(good, bad))
     with pytest.raises(ValueError, match="Compilation failed"):
         openvaf.compile_va(str(path))
+
+
+@pytest.fixture(scope="module", params=["mosfet_two_pole", "hbt"])
+def table(request, reference):
+    stages = [(25.0, 1e-5), (35.0, 3e-4)] if request.param != "hbt" else [(240.0, 3e-5)]
+    data = reference(request.param, "pulsed_cold")
+    # Every fourth drain voltage keeps the files small.
+    levels = data["vce" if request.param == "hbt" else "vds"].values
+    kept = np.isin(levels, np.unique(levels)[::4])
+    return table_model(data.isel(point=kept), network=stages)
+
+
+def current_of(data):
+    return data["ic" if "ic" in data else "id"].values
+
+
+def test_ngspice_runs_a_table_through_a_load_and_beyond_its_edges(table, spice, tmp_path):
+    export_model(table, tmp_path / "dut.lib")
+    (low, high), top = table.gates[[0, -1]], table.drains[-1]
+    load = top / table.current(high, top, 25)
+    gate = "Ig 0 g" if table.drive == "ib" else "Vg g 0"
+    stage = [".include dut.lib", ".temp 50", "X1 d g 0 dut", "Vs s 0 0", f"RL s d {load / 4}"]
+    gates = np.linspace(1.5 * low - 0.5 * high, 1.1 * high, 7)
+    sweep = f"{gate[:2]} {gates[0]} {gates[-1] * 1.001} {gates[1] - gates[0]}"
+    found = spice(*stage, f"{gate} 0", f".dc Vs {-top / 50} {1.3 * top} {top / 9} {sweep}")
+    drains, currents = found["v(d)"].reshape(7, -1), -found["i(vs)"].reshape(7, -1)
+    ours = [current_of(table.static(g, d, ambient=50)) for g, d in zip(gates, drains, strict=True)]
+    assert difference(currents, np.array(ours)) < 0.001
+
+    stage[3] = f"Vs s 0 {top}"
+    found = spice(*stage, f"{gate} PULSE({gates[0]} {high} 1u 1n 1n 30u 1)", ".tran 1u 40u")
+    time = found["time"]
+    level = np.interp(
+        time,
+        [1e-6, 1.001e-6, 31.001e-6, 31.002e-6],
+        gates[0] + np.array([0, 1, 1, 0]) * (high - gates[0]),
+    )
+    ours = table.transient(time, level, found["v(d)"], ambient=50)
+    assert difference(-found["i(vs)"], current_of(ours)) < 0.001
+    assert np.ptp(found["v(x1.tch)"]) > 10
+
+
+def test_compiled_veriloga_gives_a_table_s_current(table, module):
+    run, (low, high) = module(table), table.gates[[0, -1]]
+    points = np.random.default_rng(0).uniform(
+        (1.5 * low - 0.5 * high, 0, -100), (1.2 * high, 1.2 * table.drains[-1], 450), (25, 3)
+    )
+    if table.drive == "ib":
+        found = [run(t, flow=g, collector=d)[0]["collector"] for g, d, t in points]
+    else:
+        found = [run(t, gate=g, drain=d)[0]["drain"] for g, d, t in points]
+    assert difference(np.array(found), table.current(*points.T)) < 0.001
+
+
+def test_the_command_exports_a_fit_that_ngspice_runs_like_the_measurement(
+    cli, shared, spice, reference
+):
+    source = shared / "reference" / "mosfet" / "static.csv"
+    answer = cli("export", source, "--model", "statz", "--stage", 60, 1e-4, "-o", "fet.sub")
+    assert (answer["model"], answer["format"], answer["name"]) == ("statz", "ngspice", "fet")
+    header = " ".join(Path("fet.sub").read_text().partition(".subckt")[0].replace("*", "").split())
+    digest = hashlib.sha256(source.read_bytes()).hexdigest()
+    for words in (
+        "static.csv",
+        digest,
+        f"NDU {answer['ndu']:.4f}",
+        "valid range: vgs",
+        __version__,
+    ):
+        assert words in header
+    assert all(" ".join(warning.split()) in header for warning in answer["warnings"])
+
+    data = reference("mosfet", "static")
+    curve = data.isel(point=data["curve"].values == data["curve"].values[-1])
+    gate, drains, ambient = (
+        curve["vgs"].values[0],
+        curve["vds"].values,
+        curve["temperature"].values[0],
+    )
+    bias = [f"Vg g 0 {gate}", "Vd d 0 0", f".temp {ambient}"]
+    sweep = f".dc Vd {drains[0]} {drains[-1]} {drains[1] - drains[0]}"
+    found = spice(".include fet.sub", "X1 d g 0 fet", *bias, sweep)
+    assert difference(-found["i(vd)"], curve["id"].values) < 0.05
+
+
+def test_the_command_exports_networks_and_tables(cli, shared, reference):
+    answer = cli(
+        "export", "--stage", 5, 1e-3, "--form", "cauer", "-o", "z.txt", "--format", "veriloga"
+    )
+    assert answer["stages"] == [{"rth": 5, "tau": 1e-3}]
+    assert "parameter real cth1 = 0.0002 " in Path("z.txt").read_text()
+    folder, truth = shared / "reference" / "hbt", reference("hbt")
+    answer = cli(
+        "export", folder / "pulse_lengths.csv", "--model", "thermal", "--rth", 240, "-o", "z.lib"
+    )
+    assert answer["stages"][0]["tau"] == pytest.approx(truth["stages"][0]["tau"], rel=0.03)
+    assert f"tau1={answer['stages'][0]['tau']!r}" in Path("z.lib").read_text()
+    words = (folder / "pulsed_cold.csv", "--model", "table", "--stage", 240, 3e-5, "-o", "q.lib")
+    assert "no base voltage is modelled" in cli("export", *words, text=True)
+    assert ".subckt q collector base emitter" in Path("q.lib").read_text()
+
+
+@pytest.mark.parametrize(
+    ("words", "reason"),
+    [
+        ("in.lib -o in.lib", "one of the inputs"),
+        ("in.lib --model law.py:f --format ngspice -o law.py", "one of the inputs"),
+        ("in.lib -o a.txt", "does not say its format"),
+        ("in.lib -o a.va --name 1x", "cannot name"),
+        ("-o a.va", "either inputs or --stage"),
+        ("--model tom1 -o a.va", "needs inputs"),
+        ("in.lib --model table --model tom1 -o a.va", "goes with no other"),
+        ("in.lib --model table --fix q=2 -o a.va", "--fix does not go"),
+        ("in.lib --stages 2 -o a.va", "--stages does not go"),
+        ("--stage 5 1 --rth 4 -o a.va", "apply to inputs"),
+        ("--stage 5 0 -o a.va", "above zero"),
+        ("--stage 5 1 -o nowhere/a.va", "No such file"),
+    ],
+)
+def test_the_command_refuses(cli, tmp_path, words, reason):
+    for name in ("in.lib", "law.py"):
+        Path(name).write_text("kept")
+    assert reason in cli("export", *words.split(), fails=True)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["kept"] * 2

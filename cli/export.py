@@ -1,0 +1,105 @@
+"""The command ``export``: a model or a thermal network, for a circuit simulator."""
+
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .command import Answer, Command
+from .derived import as_words, derived, provenance_of
+from .fit import add_fit_options, fits_of
+from .inputs import add_inputs, load, notes, output_path, time_constants_of
+
+if TYPE_CHECKING:
+    from ..analysis.results import Result
+
+_OF_FITS = ("family", "self_heating", "fix", "start", "bound")
+
+
+class _Subject(NamedTuple):
+    """What is exported, with its JSON keys and the warnings that it does not carry itself."""
+
+    item: "Result"
+    fields: dict[str, Any]
+    warnings: list[str]
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser, "*")
+    add_fit_options(parser)
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="OUT", help="a .cir, .lib, .sub or .va file")
+    add("--format", choices=("ngspice", "veriloga"), help="default: from the suffix")
+    add("--name", help="of the subcircuit or module (default: from the file's)")
+    add("--form", choices=("foster", "cauer"), default="foster", help="of the thermal network")
+    add("--stages", type=int, metavar="N", help="to fit for --model thermal (default: as needed)")
+    parser.epilog = (
+        "Of several laws, the best is written. --model table writes the table model instead, and "
+        "--model thermal the thermal network alone, as does --stage without inputs."
+    )
+
+
+def _export(args: Namespace) -> Answer:
+    from ..analysis.results import text_table, with_warnings
+    from ..storage.netlists.export import Target
+
+    models = args.model or ["all" if args.inputs else "thermal"]
+    laws = [model.rpartition(":")[0] for model in models]
+    target = Target(output_path(args, *laws), args.name, args.format)
+    others = {model.lower() for model in models} & set(_SUBJECTS)
+    if others and len(models) > 1:
+        raise ValueError(f"--model {min(others)} goes with no other: a file holds one model")
+    kind = others.pop() if others else None
+    if kind != "thermal" and not args.inputs:
+        raise ValueError(f"--model {models[0]} needs inputs")
+    for option in (*(_OF_FITS if kind else ()), *(() if kind == "thermal" else ("stages",))):
+        if getattr(args, option) not in (None, [], False):
+            raise ValueError(f"--{option.replace('_', '-')} does not go with --model {models[0]}")
+    subject = _SUBJECTS[kind](args) if kind else _fitted(args)
+
+    origin = provenance_of(args)
+    words = as_words(origin)
+    header = [f"source: {words['derived_from'] or 'stated stages'}"]
+    header.append(f"settings: {words['derived_with']}")
+    warnings = target.write(subject.item, args.form, header, subject.warnings).warnings
+    written = {"output": str(target.path), "format": target.format, "name": target.name}
+    rows = [*subject.item.rows(), *written.items()]
+    fields = {**subject.fields, **written, "warnings": warnings, "provenance": origin}
+    return Answer(text_table(with_warnings(rows, warnings)), fields)
+
+
+def _fitted(args: Namespace) -> _Subject:
+    ranking = fits_of(args)
+    best, of_one = ranking.fits[0], tuple(f"{fit.model.name}: " for fit in ranking.fits)
+    general = [warning for warning in ranking.warnings if not warning.startswith(of_one)]
+    return _Subject(best, best.as_dict(), general)
+
+
+def _table(args: Namespace) -> _Subject:
+    from ..analysis import table_model
+
+    data = load(args)
+    model = table_model(data, network=args.stage, rth=args.rth)
+    return _Subject(model, {"model": "table", **model.as_dict()}, notes(data))
+
+
+def _thermal(args: Namespace) -> _Subject:
+    from ..analysis import ThermalNetwork
+
+    if bool(args.inputs) == bool(args.stage):
+        raise ValueError("a thermal network comes from either inputs or --stage R TAU")
+    if args.inputs:
+        found, cautions = time_constants_of(args)
+        network, warnings = found.network, [*found.warnings, *cautions]
+    elif args.rth is None and args.stages is None:
+        network, warnings = ThermalNetwork(args.stage), []
+    else:
+        raise ValueError("--rth and --stages apply to inputs, not to --stage")
+    stages = [{"rth": rth, "tau": tau} for rth, tau in network.stages]
+    return _Subject(network, {"model": "thermal", "stages": stages}, warnings)
+
+
+# What --model can name beside the current laws.
+_SUBJECTS = {"table": _table, "thermal": _thermal}
+
+COMMANDS = (
+    derived(Command("export", "write a model for a circuit simulator", _arguments, _export)),
+)
