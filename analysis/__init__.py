@@ -17,6 +17,7 @@ from .models.fitting import fit_model, fit_models
 from .models.table import TableModel, table_model
 from .models.validation import Validation, validate_model
 from .network import ThermalNetwork
+from .qualification.summary import Qualification, qualify
 from .recorder import IVRecorder
 from .resistance import ThermalResistance, thermal_resistance
 from .results import InsufficientDataError
@@ -46,6 +47,7 @@ __all__ = [
     "OnResistance",
     "Processes",
     "PulseShape",
+    "Qualification",
     "Summary",
     "TableModel",
     "TeeResponse",
@@ -72,6 +74,7 @@ __all__ = [
     "noise_floor",
     "processes",
     "pulse_shape",
+    "qualify",
     "rth_from_match",
     "summarize",
     "table_model",

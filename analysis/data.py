@@ -12,7 +12,7 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 
 OK = "ok"
-#: The column that is 1 at points taken to show a trap or a bias tee, which would pass for heat.
+#: The column that is 1 at points that thermal analyses leave out: of traps, tees or gate sweeps.
 NOT_FOR_HEAT = "not_for_heat"
 # Enough rows to tell whether they come in any order.
 _SAMPLE = 2**14

@@ -14,7 +14,8 @@ from .waveform import waveform_data
 Document = Mapping[str, Any]
 
 _RUN_ATTRIBUTES = ("chuck_sigma", "chuck_gain_sigma", "warnings")
-_MISLEADING_PLANS = ("trap_recovery", "measure_bias_tees")
+_GATE_SWEEPS = ("transfer_iv", "gate_diode", "gummel_sweep", "qualify_device")
+_MISLEADING_PLANS = ("trap_recovery", "measure_bias_tees", *_GATE_SWEEPS)
 
 
 @dataclass

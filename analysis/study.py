@@ -23,7 +23,7 @@ CHUCK_GAIN_SIGMA = 0.005
 
 _LEAST_LENGTHS = 3
 _APART = 10.0  # K
-_ASIDE = "from a trap recovery or a bias-tee check, whose effects would pass for heat"
+_ASIDE = "from a trap recovery, a bias-tee check or a gate sweep, whose effects would pass for heat"
 
 
 class Study:

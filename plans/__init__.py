@@ -5,6 +5,7 @@ from .duration import estimate_duration
 from .isolation import isolate_processes, verify_correction
 from .iv import pulse_length_sweep, pulsed_iv, repeatability, static_iv
 from .matching import crossing_sweep, match_bias, match_temperature
+from .qualifying import gate_diode, gummel_sweep, qualify_device, transfer_iv
 from .stubs import hold_quiescent
 from .tees import measure_bias_tees
 from .temperature import temperature_sweep
@@ -16,6 +17,8 @@ __all__ = [
     "characterize",
     "crossing_sweep",
     "estimate_duration",
+    "gate_diode",
+    "gummel_sweep",
     "hold_quiescent",
     "isolate_processes",
     "lag_sweep",
@@ -24,9 +27,11 @@ __all__ = [
     "measure_bias_tees",
     "pulse_length_sweep",
     "pulsed_iv",
+    "qualify_device",
     "repeatability",
     "static_iv",
     "temperature_sweep",
+    "transfer_iv",
     "trap_recovery",
     "verify_correction",
 ]

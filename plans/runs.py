@@ -28,6 +28,7 @@ from .stubs import (
 )
 
 T = TypeVar("T")
+Columns = dict[str, list[Any]]
 
 _log = logging.getLogger(__name__)
 
@@ -41,6 +42,7 @@ class Run:
     temperature: float | None = None
     families: int = 0
     curves: int = 0
+    declared: bool = False
 
 
 def bench_run(
@@ -130,26 +132,37 @@ def measure_family(run: Run, family: Family) -> MsgGenerator[xr.Dataset | None]:
 
     Returns its IV data, or None in a dry run. A pulsed family leaves its quiescent bias on.
     """
-    analyzer = run.analyzer
-    analyzer.check_value(family)
-    if not run.curves:
+    run.analyzer.check_value(family)
+    columns: Columns = {}
+    for gate in family.gate:
+        yield from measure_curve(run, family, gate, columns)
+        run.curves += 1
+    return end_family(run, family, columns)
+
+
+def measure_curve(run: Run, family: Family, gate: float, columns: Columns) -> MsgGenerator[None]:
+    """Measure one gate level into the run's present curve, and add its rows to ``columns``."""
+    if not run.declared:
         # Declaring the stream spares `collect` any waiting, so a pause cannot cut it in two.
         yield from restart_here()
-        yield from bps.declare_stream(analyzer, name="primary", collect=True)
-    columns: dict[str, list[Any]] = {}
-    for gate in family.gate:
-        curve = Curve(
-            settings=family,
-            gate=gate,
-            family=run.families,
-            curve=run.curves,
-            chuck=run.chuck,
-            temperature=run.temperature,
-        )
-        for page in (yield from _measure_curve(analyzer, curve)) or ():
-            for name, values in page["data"].items():
-                columns.setdefault(name, []).extend(values)
-        run.curves += 1
+        yield from bps.declare_stream(run.analyzer, name="primary", collect=True)
+        run.declared = True
+    curve = Curve(
+        settings=family,
+        gate=gate,
+        family=run.families,
+        curve=run.curves,
+        chuck=run.chuck,
+        temperature=run.temperature,
+    )
+    for page in (yield from _measure_curve(run.analyzer, curve)) or ():
+        for name, values in page["data"].items():
+            columns.setdefault(name, []).extend(values)
+
+
+def end_family(run: Run, family: Family, columns: Columns) -> xr.Dataset | None:
+    """Close the run's present family, and return its rows as IV data; None in a dry run."""
+    analyzer = run.analyzer
     run.families += 1
     warnings = short_pulse_warnings(analyzer, [family.pulse_length])
     attrs = {"warnings": warnings} if warnings else {}

@@ -1,0 +1,1 @@
+"""A device's data-sheet numbers, and their verdicts against limits."""

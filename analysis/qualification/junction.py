@@ -1,0 +1,179 @@
+"""What the junctions tell: saturation currents, ideality factors and current gain."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..data import Floats
+from .numbers import Number, number, unknown
+from .slopes import noise
+from .sweeps import Cut, Sheet, Sweeps, held_curves
+
+_VOLTS_PER_KELVIN = 8.617333262e-5
+_DECADES = 1.5
+_LOOSEST = 0.2  # V for each e-fold of current: n is near 8, and that is leakage
+_MISFIT = 0.01  # of the current: what the law may miss by, beside noise
+_AMBIENT_SIGMA = 0.5  # K
+
+
+class Law(NamedTuple):
+    """``V = slope (ln I - log) + resistance I`` from ``low`` to ``high`` amperes."""
+
+    log: float
+    slope: float
+    resistance: float
+    log_sigma: float
+    slope_sigma: float
+    low: float
+    high: float
+
+    def voltage(self, current: Floats) -> Floats:
+        """Return the voltage at currents within the fitted range, and NaN elsewhere."""
+        inside = np.where((self.low <= current) & (current <= self.high), current, np.nan)
+        return self.slope * (np.log(inside) - self.log) + self.resistance * inside
+
+
+def clear_of_noise(current: Floats) -> np.ndarray:
+    """Mark the rise to the largest current, from ten times whatever went before it."""
+    current = np.nan_to_num(current)
+    top = int(np.argmax(current))
+    falls = np.flatnonzero((np.diff(current[: top + 1]) <= 0) | (current[:top] <= 0))
+    start = falls[-1] + 1 if len(falls) else 0
+    floor = np.sqrt(np.mean(current[max(start - 8, 0) : start + 1] ** 2)) if start else 0.0
+    rows = np.arange(len(current))
+    return np.asarray((start <= rows) & (rows <= top) & (current > 10 * floor))
+
+
+def fit_law(voltage: Floats, current: Floats) -> Law | None:
+    """Fit the widest range of current over which the law holds to within noise."""
+    good = clear_of_noise(current) & (voltage > 0.1)
+    volts, amps = voltage[good], current[good]
+    if len(amps) < 5:
+        return None
+    log = np.log(amps)
+    sigma = noise(log, volts)
+    ends = np.unique(np.linspace(0, len(amps), min(len(amps) + 1, 30)).astype(int)).tolist()
+    spans = [(a, b) for a, b in itertools.combinations(ends, 2) if b - a >= 5]
+    for first, last in sorted(spans, key=lambda span: log[span[0]] - log[span[1] - 1]):
+        if log[last - 1] - log[first] < _DECADES * math.log(10):
+            break
+        rows = slice(first, last)
+        law, misfit = _fit(volts[rows], amps[rows], sigma[rows])
+        if misfit <= 1.3 and 0 < law.slope < _LOOSEST:
+            # How far the answer moves without either end shows how well the law holds.
+            cut = (last - first) // 4
+            parts = slice(first + cut, last), slice(first, last - cut)
+            others = [_fit(volts[part], amps[part], sigma[part])[0] for part in parts]
+            log_move, slope_move = np.abs(np.array(others)[:, :2] - law[:2]).max(axis=0)
+            return law._replace(
+                log_sigma=math.hypot(law.log_sigma, log_move),
+                slope_sigma=math.hypot(law.slope_sigma, slope_move),
+            )
+    return None
+
+
+def _fit(volts: Floats, amps: Floats, sigma: Floats) -> tuple[Law, float]:
+    log = np.log(amps)
+    allowed = np.hypot(sigma, _MISFIT * np.abs(np.median(np.diff(volts) / np.diff(log))))
+    basis = np.column_stack([np.ones(len(log)), log - log.mean(), amps / amps[-1]])
+    for terms in (3, 2):  # A negative resistance is heat, or a leak beside the junction.
+        solve = np.linalg.pinv(basis[:, :terms] / allowed[:, None]) / allowed
+        found = solve @ volts
+        if found[-1] >= 0:
+            break
+    misses = volts - basis[:, :terms] @ found
+    misfit = math.sqrt(np.sum((misses / allowed) ** 2) / (len(log) - terms))
+    middle, slope = float(found[0]), float(found[1]) or 1e-12
+    scatter = np.maximum(sigma, misfit * allowed)
+    log_sigma = np.linalg.norm((solve[1] * middle / slope - solve[0]) / slope * scatter)
+    resistance = found[2] / amps[-1] if terms == 3 else 0.0
+    values = (log.mean() - middle / slope, slope, resistance, log_sigma)
+    spread = np.linalg.norm(solve[1] * scatter)
+    return Law(*map(float, (*values, spread, amps[0], amps[-1]))), misfit
+
+
+def _pair(
+    key: str, law: Law | None, ambient: float, what: str, bias: str, run: str
+) -> list[Number]:
+    """Return the saturation current and the ideality factor of a fitted law."""
+    names = f"{key}_is", f"{key}_n"
+    if law is None or law.slope_sigma > 0.1 * law.slope:
+        reason = f"{what} does not rise as a junction's over {_DECADES:g} decades; run {run}"
+        return [unknown(name, reason) for name in names]
+    how = f"V = n kT/q ln(I/Is) + R I fitted to {what} from {law.low:.1e} to {law.high:.1e} A"
+    value, kelvin = math.exp(law.log), ambient + 273.15
+    found = [number(names[0], value, value * law.log_sigma, how, bias)]
+    if law.log_sigma > 1:
+        found = [unknown(names[0], f"{what} spans too few decades above noise; average more")]
+    if math.isnan(ambient):
+        return [*found, unknown(names[1], "it needs the ambient; state the temperature")]
+    n = law.slope / (_VOLTS_PER_KELVIN * kelvin)
+    sigma = n * math.hypot(law.slope_sigma / law.slope, _AMBIENT_SIGMA / kelvin)
+    return [*found, number(names[1], n, sigma, "the same fit, with T the ambient", bias)]
+
+
+def _curve(
+    sign: int, label: str, voltage: Floats, **currents: tuple[Floats, Law | None]
+) -> xr.Dataset:
+    columns = {"voltage": sign * voltage}
+    for name, (current, law) in currents.items():
+        columns[name] = sign * current
+        if law:
+            columns[f"{name}_fit_voltage"] = sign * law.voltage(current)
+    return xr.Dataset({n: ("point", v) for n, v in columns.items()}, attrs={"label": label})
+
+
+def gate_diode(sweeps: Sweeps) -> tuple[list[Number], xr.Dataset | None]:
+    """Return Is and n of a FET's gate, from its forward curve with the drain at 0 V."""
+    for sheet, cut in sorted(held_curves(sweeps), key=lambda pair: -pair[1].size):
+        cut = cut.take((cut.gate_read > 0) & np.isfinite(cut.response))
+        if cut.size >= 5 and np.abs(cut.drain).mean() < 0.02:
+            law, bias = fit_law(cut.gate_read, cut.response), f"Vds 0 V, {sheet.label}"
+            run = "gate_diode further, unless the gate is insulated"
+            found = _pair("diode", law, sheet.temperature, "Ig", bias, run)
+            curve = _curve(sweeps.sign, "Vds 0 V", cut.gate_read, ig=(cut.response, law))
+            return found, curve if law or clear_of_noise(cut.response).sum() > 2 else None
+    reason = "there is no forward Ig at Vds = 0; run gate_diode, unless the gate is insulated"
+    return [unknown(name, reason) for name in ("diode_is", "diode_n")], None
+
+
+def gummel(sweeps: Sweeps, drain: float, stated: bool) -> tuple[list[Number], xr.Dataset | None]:
+    """Return beta, and Is and n of base and collector, from the finest forward-active curve."""
+    found = [(sheet, cut) for sheet in sweeps.sheets if (cut := sheet.at(drain))]
+    if not stated:
+        found += [(s, c) for s in sweeps.sheets for c in s.transfers if c.drain[-1] >= 0.3]
+    if not found:
+        names = ("beta", "diode_is", "diode_n", "collector_is", "collector_n")
+        reason = "no curve is forward active at that collector voltage; run gummel_sweep"
+        return [unknown(name, reason) for name in names], None
+    sheet, cut = max(found, key=lambda pair: (math.isnan(pair[0].pulse_length), pair[1].size))
+    base, vbe = (cut.gate_read, cut.response)[:: 1 if sweeps.names.gate == "ib" else -1]
+    where = sweeps.level(1, cut.drain.mean())
+    if np.ptp(cut.drain) > 0.05:
+        vcb = sweeps.sign * (cut.drain - vbe)
+        where = f"Vcb {np.mean(vcb):z.2f} V" if np.ptp(vcb) < 0.05 else "Vce swept with the base"
+    bias = f"{where}, {sheet.label}"
+    numbers, laws = [_beta(sweeps, cut, base, bias)], {}
+    for key, name, current in (("diode", "ib", base), ("collector", "ic", cut.current)):
+        laws[name] = current, fit_law(vbe, current)
+        what = f"{name.capitalize()}(Vbe)"
+        numbers += _pair(key, laws[name][1], sheet.temperature, what, bias, "gummel_sweep")
+    return numbers, _curve(sweeps.sign, where, vbe, **laws) if np.isfinite(vbe).any() else None
+
+
+def _beta(sweeps: Sweeps, cut: Cut, base: Floats, bias: str) -> Number:
+    good = clear_of_noise(base) & clear_of_noise(cut.current)
+    if good.sum() < 7:
+        good &= cut.current > 20 * cut.sigma
+    if not good.any():
+        return unknown("beta", "no point has both Ib and Ic clear of noise; run gummel_sweep")
+    current, beta = cut.current[good], cut.current[good] / base[good]
+    sigma = cut.sigma[good] / base[good]
+    if len(beta) >= 7:
+        sigma = beta * noise(np.log(current), np.log(beta))
+    peak = int(np.argmax(beta - 2 * sigma))
+    at = f"Ic {sweeps.sign * current[peak]:.2e} A, {bias}"
+    return number("beta", beta[peak], sigma[peak], "largest Ic/Ib within the sweep", at)
