@@ -110,7 +110,7 @@ def _curves(model: "TableModel", args: Namespace) -> "xr.Dataset":
     return model.pulsed(
         *grid,
         pulse_length=args.pulse_length,
-        quiescent=tuple(args.quiescent or (0.0, 0.0)),
+        quiescent=args.quiescent or (0.0, 0.0),
         ambient=args.temperature,
         separation=args.separation,
     )
@@ -146,7 +146,9 @@ def _write(data: "xr.Dataset", args: Namespace, path: Path) -> list[str]:
     data = data.copy()
     data.attrs = {"drive": data.attrs["drive"], **as_words(provenance_of(args))}
     losses = write_checked(data, path, None)
-    return [f"{path}: {loss}" for loss in losses if "derived_by" not in loss]
+    # The channel temperature is in the file, and is read back as file_channel_temperature.
+    lost = [s for s in losses if "derived_by" not in s and not s.endswith(": channel_temperature")]
+    return [f"{path}: {loss}" for loss in lost]
 
 
 def _plot(item: object, path: str) -> None:

@@ -12,7 +12,7 @@ from .plots import draw, draw_curves
 
 @draw.register
 def _table(model: TableModel, ax: Axes) -> None:
-    names, drain = DRIVES[model.drive], np.linspace(*model.drains[[0, -1]], 200)
+    names, drain = DRIVES[model.drive], np.linspace(model.drains[0], model.drains[-1], 200)
     for color, temperature in zip(("C0", "C3"), model.temperature_range, strict=True):
         current = model.current(model.gates, drain[:, None], temperature)
         lines = ax.plot(drain, current, color=color, linewidth=1.2)

@@ -17,15 +17,17 @@ from ..heat import KELVIN
 from .samples import Samples
 
 _PRIOR = np.array([5.0, 1.0, 1.0])  # widths of b1 to b3 of a curve
+_JUNCTION_PRIOR = np.array([100.0, 3.0, 3.0])
 _WANDER = (1.0, 0.03, 0.1, 0.3, 3.0, 10.0)  # how far a b may move over a whole curve: the choices
 _BENDS_ON = 0.5  # of the measured span: how far beyond it the law keeps bending
-_FAINT = 4.0  # standard deviations
+_FAINT = 4.0  # standard deviations of a current
+_MOST_OFFSET = 5.0  # and of a setting: more than that is not the chuck's doing
 _CLEAR_NEIGHBOUR = 0.15
 
 
 class _Step(NamedTuple):
     values: Floats  # A and the b (columns) of each bias point
-    offsets: Floats  # of each setting, in its standard deviations
+    offsets: Floats  # the settings' errors, in standard deviations
     cost: float  # -2 ln of the evidence
 
 
@@ -47,7 +49,8 @@ class Drift:
         arrhenius: bool,
     ) -> None:
         seen = np.isfinite(current)
-        self._drains, self._seen, self._arrhenius = samples.drains, seen.any(axis=0), arrhenius
+        self._drains, self._arrhenius = samples.drains, arrhenius
+        self._seen = np.asarray(seen.any(axis=0))
         self._middle = float(channel[seen].mean()) + KELVIN
         self._powers = np.arange(1, degree + 1)
         x = self._x(np.where(seen, channel, self._middle - KELVIN))
@@ -56,19 +59,29 @@ class Drift:
         rows = len(current)
         self._at, self._current = x.reshape(rows, -1), np.nan_to_num(current).reshape(rows, -1)
         self._weight = (seen / samples.sigma).reshape(rows, -1)
-        self._shifts = np.eye(len(error))[setting] * error / self._middle
+        # Errors that shift or stretch the whole scale cannot be seen, and left free they would
+        # serve only to shrink the b.
+        place = np.bincount(setting, self._at.sum(axis=1))
+        place /= np.bincount(setting, seen.sum(axis=(1, 2))).clip(1)
+        error = error + 1e-6
+        free = scipy.linalg.null_space(np.array([1 / error, place / error]))
+        self._shifts = (free * error[:, None] / self._middle)[setting]
         mean = np.nansum(current, axis=0) / seen.sum(axis=0).clip(1)
         self._ties = self._closeness(self._filled(mean), samples.sigma.mean(axis=0))
 
         values = np.zeros((mean.size, degree + 1))
         values[:, 0] = mean.ravel()
-        start = self._converged(_Step(values, np.zeros(len(error)), math.inf), _WANDER[0])
+        start = self._converged(_Step(values, np.zeros(free.shape[1]), math.inf), _WANDER[0])
         wander = min(_WANDER, key=lambda trial: self._step(start, trial).cost)
         values = self._converged(start, wander).values.reshape(*mean.shape, -1)
         size, self._b = values[..., 0], values[..., 1:]
         # What flows against the voltage, or without one, and is no more than noise, is nothing.
+        # So is a whole curve of noise, which would otherwise be extrapolated below pinch-off.
         faint = np.abs(size) < _FAINT * samples.sigma.mean(axis=0)
-        self._size = self._filled(np.where(faint & (size * self._drains <= 0), 0.0, size))
+        forward = np.nansum(current * np.sign(self._drains) / samples.sigma, axis=(0, 2))
+        dead = forward < _FAINT * np.sqrt(seen.sum(axis=(0, 2)))
+        nothing = faint & ((size * self._drains <= 0) | dead[:, None])
+        self._size = self._filled(np.where(nothing, 0.0, size))
 
     @property
     def steepness(self) -> float:
@@ -95,7 +108,7 @@ class Drift:
     def _converged(self, now: _Step, wander: float) -> _Step:
         for _ in range(60):
             new = self._step(now, wander)
-            move = np.abs((new.values - now.values)[:, 1:] @ self._ends.max() ** self._powers)
+            move = np.abs(new.values - now.values)[:, 1:] @ np.abs(self._at).max() ** self._powers
             pace = 1 / np.maximum(move, 1.0)[:, None]
             now = new._replace(values=now.values + pace * (new.values - now.values))
             if move.max() < 1e-3:
@@ -108,7 +121,7 @@ class Drift:
         size, b = now.values[:, 0], now.values[:, 1:]
         x = (self._at + (self._shifts @ now.offsets)[:, None])[..., None]
         basis = x**self._powers
-        shape = np.exp((basis * b).sum(axis=-1)) * self._weight
+        shape = np.exp((basis * b).sum(axis=-1).clip(-50, 50)) * self._weight
         fitted = size * shape
         design = np.concatenate([shape[..., None], fitted[..., None] * basis], axis=-1)
         slope = fitted * (b * self._powers * x ** (self._powers - 1)).sum(axis=-1)
@@ -119,7 +132,8 @@ class Drift:
         prior = np.zeros((width + 1, count, width))
         prior[0, :, 0] = ~self._seen.ravel()
         prior[0, :, 1:] = (ties + np.roll(ties, 1))[:, None]
-        prior[0, :, 1:] += _PRIOR[: width - 1] ** -2 / len(self._drains)
+        widths = _JUNCTION_PRIOR if self._arrhenius else _PRIOR
+        prior[0, :, 1:] += widths[: width - 1] ** -2 / len(self._drains)
         prior[width, :, 1:] = -ties[:, None]
         bands, blocks = prior.copy(), np.einsum("fpi,fpj->pij", design, design)
         for band in range(width):
@@ -132,17 +146,19 @@ class Drift:
         border = (design * slope[..., None]).reshape(len(design), -1).T @ self._shifts
         pull = (design * target[..., None]).sum(axis=0).ravel()
         solved = scipy.linalg.cho_solve_banded((factor, True), np.column_stack([pull, border]))
-        corner = np.diag(1 + (slope**2).sum(axis=1) @ self._shifts**2) - border.T @ solved[:, 1:]
+        corner = (slope**2).sum(axis=1) * self._shifts.T @ self._shifts - border.T @ solved[:, 1:]
+        corner += np.eye(len(corner))
         rest = (slope * target).sum(axis=1) @ self._shifts - border.T @ solved[:, 0]
-        offsets = np.linalg.solve(corner, rest)
+        offsets = np.linalg.solve(corner, rest).clip(-_MOST_OFFSET, _MOST_OFFSET)
         values = (solved[:, 0] - solved[:, 1:] @ offsets).reshape(count, width)
-        cost = (target**2).sum() - pull @ solved[:, 0] - rest @ offsets
+        cost = (target**2).sum() - pull @ solved[:, 0] + (corner @ offsets - 2 * rest) @ offsets
         cost += 2 * np.log(factor[0] / alone[0]).sum() + np.linalg.slogdet(corner)[1]
         return _Step(values, offsets, float(cost))
 
     def _filled(self, size: Floats) -> Floats:
         """Bridge each curve's gaps, and carry on one that ended early as its neighbour does."""
-        size, drains, done = size.copy(), self._drains, []
+        size, drains = size.copy(), self._drains
+        done: list[int] = []
         for row in np.argsort(-self._seen.sum(axis=1), kind="stable"):
             curve, known = size[row], np.flatnonzero(self._seen[row])
             if len(known) < len(curve):

@@ -127,14 +127,16 @@ def table_model(
     rth
         Rth in K/W for that extraction, where it is known from elsewhere.
     """
-    study, notes = Study(data), []
+    study = Study(data)
+    notes: list[str] = []
     if network is not None and rth is not None:
         raise ValueError("rth applies to a network that is extracted, not to a given one")
     _candidates(study)
     if network is None:
         network, notes = _extracted(study, rth)
     if isinstance(network, TimeConstants):
-        network, notes = network.network, [*network.warnings, *notes]
+        notes += network.warnings
+        network = network.network
     if not isinstance(network, ThermalNetwork):
         if not isinstance(network, Iterable):
             raise ValueError("network must be a ThermalNetwork, time constants or (R, tau) pairs")
