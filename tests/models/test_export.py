@@ -30,7 +30,7 @@ GATES, DRAINS = np.array([-2.5, -1.5, -0.7, 0.0]), np.array([-2.0, -0.3, 0.0, 0.
 
 
 def own(vgs, vds, K=0.02, k=1.3, temp=-2.0, lambda_=0.01, gamma=0.004, gate=3.0, λ=0.03):  # noqa: N803
-    """A law with all that differs between numpy and a simulator, in its names and its operations."""
+    """A law with names and operations that mean something else to a simulator."""
     x = λ * np.log1p(np.exp((vgs - temp) / λ))
     root = np.where(vgs > temp, np.sqrt(np.abs(vgs - temp)), 0.0)
     shape = 1 + gamma * (vgs**3 + (vgs - 1) ** gate / 4) + np.log10(1 + vds) / 5 + 1 / 2
@@ -93,7 +93,7 @@ def test_ngspice_gives_our_static_curves(curves, name, ambient):
 
 @pytest.mark.parametrize(
     ("name", "length", "form"),
-    [(name, 2e-5, "foster") for name in MODELS] + [("tom1", 1e-6, "cauer"), ("own", 3e-4, "cauer")],
+    [(name, 2e-5, "foster") for name in MODELS] + [("tom1", 1e-6, "cauer"), ("own", 1e-4, "cauer")],
 )
 def test_ngspice_gives_our_pulsed_curves(curves, name, length, form):
     model = MODELS[name]
