@@ -56,7 +56,8 @@ def _export(args: Namespace) -> Answer:
     subject = _SUBJECTS[kind](args) if kind else _fitted(args)
 
     origin = provenance_of(args)
-    words = as_words(origin)
+    # A model gets passed on, so its header names the inputs without their folders.
+    words = as_words(origin | {"settings": origin["settings"] | {"inputs": None}})
     header = [f"source: {words['derived_from'] or 'stated stages'}"]
     header.append(f"settings: {words['derived_with']}")
     warnings = target.write(subject.item, args.form, header, subject.warnings).warnings

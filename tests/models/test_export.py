@@ -111,6 +111,17 @@ def test_an_instance_can_change_the_parameters(curves):
     assert difference(current, changed.static(GATES, DRAINS)["id"].values) < 0.0005
 
 
+def test_two_exports_in_one_deck_keep_to_themselves(spice, tmp_path):
+    lines, names = [".temp 25", ".param beta=9 k8=1", "Vg g 0 -0.5"], ("own", "tom1")
+    for name in names:
+        export_model(MODELS[name], tmp_path / f"{name}.lib")
+        lines += [f".include {name}.lib", f"X{name} d{name} g 0 {name}", f"V{name} d{name} 0 5"]
+    found = spice(*lines, ".op")
+    for name in names:
+        ours = MODELS[name].static(-0.5, 5)["id"].values
+        assert -found[f"i(v{name})"] == pytest.approx(ours, rel=1e-3)
+
+
 def test_numbers_keep_their_digits(curves):
     def law(vgs, vds, a=math.pi):
         return vds * (a + math.e)
@@ -430,6 +441,7 @@ def test_the_command_exports_a_fit_that_ngspice_runs_like_the_measurement(
         __version__,
     ):
         assert words in header
+    assert str(source.parent) not in header
     assert all(" ".join(warning.split()) in header for warning in answer["warnings"])
 
     data = reference("mosfet", "static")
