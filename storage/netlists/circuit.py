@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
-from .names import RESERVED
+from .names import reserved
 from .terms import Term
 from .tracing import Symbol, named, symbol
 
@@ -57,7 +57,7 @@ class Circuit:
                 f"{self.name!r} cannot name a subcircuit: start with a letter, and go on with up "
                 "to 63 letters, digits or underscores"
             )
-        if self.name.lower() in RESERVED:
+        if reserved(self.name):
             raise ValueError(f"{self.name!r} is a simulator's own word; choose another name")
         self.taken.add(self.name.lower())
 
@@ -66,7 +66,7 @@ class Circuit:
         stem = re.sub(r"[^a-z0-9_]", "", wish.lower()).strip("_")
         name = stem = stem if stem[:1].isalpha() else f"p{stem}"
         count = 0
-        while name in self.taken or name in RESERVED:
+        while name in self.taken or reserved(name):
             count += 1
             name = f"{stem}_{count}"
         self.taken.add(name)

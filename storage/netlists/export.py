@@ -15,7 +15,7 @@ from ...analysis.results import Result, quantity
 from ..formats.write import replacing
 from .circuit import Circuit
 from .compact import Span, build_compact
-from .names import RESERVED
+from .names import reserved
 from .spice import write_spice
 from .table import build_table
 from .thermal import FORMS, build_network
@@ -66,7 +66,7 @@ class Target:
             raise ValueError(f"format is {format!r}; it must be one of {', '.join(_WRITERS)}")
         if name is None:
             name = re.sub(r"[^A-Za-z0-9_]", "_", path.stem)[:60]
-            if not name[:1].isalpha() or name.lower() in RESERVED:
+            if not name[:1].isalpha() or reserved(name):
                 name = f"dut_{name}"
         self.path, self.format, self.name = path, chosen, Circuit(name).name
 

@@ -1,4 +1,4 @@
-"""The words that ngspice or Verilog-A keep for themselves, in lower case."""
+"""The words that ngspice or Verilog-A keep for themselves."""
 
 _NGSPICE = """
 agauss arctan aunif div dtemp e eq0 gauss ge0 gnd gt0 hertz i int le0 limit log10 lt0 m mod ne0
@@ -28,4 +28,15 @@ current ddiscrete electrical kinematic kinematic_v logic magnetic mfactor rotati
 rotational_omega thermal voltage
 """
 
-RESERVED = frozenset((_NGSPICE + _KEYWORDS + _DISCIPLINES).split())
+_ANY_CASE = frozenset((_NGSPICE + _KEYWORDS + _DISCIPLINES).split())
+
+# Verilog-A's standard natures and their access functions, which share a scope with its modules.
+_NATURES = """
+Acc Acceleration Alpha Angle Angular_Acceleration Angular_Force Angular_Velocity Charge F Flux Imp
+Impulse MMF Magneto_Motive_Force Omega Phi Pos Position Power Q Tau Temperature Theta Vel Velocity
+"""
+
+
+def reserved(name: str) -> bool:
+    """Whether either language keeps a name for itself."""
+    return name.lower() in _ANY_CASE or name in _NATURES.split()

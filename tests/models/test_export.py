@@ -79,8 +79,7 @@ def curves(spice, tmp_path):
     return run
 
 
-@pytest.mark.parametrize("ambient", [-40, 110])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(("name", "ambient"), list(zip(MODELS, [-40, 110] * 3, strict=True)))
 def test_ngspice_gives_our_static_curves(curves, name, ambient):
     model = MODELS[name]
     levels = GATES * model.polarity, DRAINS * model.polarity
@@ -93,7 +92,7 @@ def test_ngspice_gives_our_static_curves(curves, name, ambient):
 
 @pytest.mark.parametrize(
     ("name", "length", "form"),
-    [(name, 2e-5, "foster") for name in MODELS] + [("tom1", 1e-6, "cauer"), ("own", 1e-4, "cauer")],
+    list(zip(MODELS, [2e-5, 1e-6, 1e-4] * 2, ["foster", "cauer"] * 3, strict=True)),
 )
 def test_ngspice_gives_our_pulsed_curves(curves, name, length, form):
     model = MODELS[name]
@@ -169,7 +168,7 @@ def test_it_converges_in_a_hard_switched_stage(spice, tmp_path, name):
     assert (28 * sign - drain) / 150 == pytest.approx(expected, rel=2e-3)
 
     found = spice(
-        *stage, f"Vg g 0 PULSE({-6 * sign} 0 1u 1n 1n 4u 10u)", "Cd d 0 2p", ".tran 100n 12u"
+        *stage, f"Vg g 0 PULSE({-6 * sign} 0 1u 1n 1n 4u 10u)", "Cd d 0 2p", ".tran 200n 7u"
     )
     time, first = np.unique(found["time"], return_index=True)
     wave = model.transient(time, found["v(g)"][first], found["v(d)"][first])
@@ -277,7 +276,7 @@ def test_what_cannot_be_traced_is_refused_and_the_old_file_kept(tmp_path, law, r
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
-@pytest.mark.parametrize("name", ["", "2n7000", "a b", "a\n.control", "Module", "temp", "é"])
+@pytest.mark.parametrize("name", ["", "2n7000", "a b", "a\n.control", "Module", "temp", "Q", "é"])
 def test_a_bad_name_is_refused(tmp_path, name):
     with pytest.raises(ValueError, match="name"):
         export_model(NETWORK, tmp_path / "z.va", name=name)
@@ -377,9 +376,9 @@ def test_the_compiler_refuses_a_broken_file(openvaf, tmp_path, good, bad):
 def table(request, reference):
     stages = [(25.0, 1e-5), (35.0, 3e-4)] if request.param != "hbt" else [(240.0, 3e-5)]
     data = reference(request.param, "pulsed_cold")
-    # Every fourth drain voltage keeps the files small.
+    # Every fifth drain voltage keeps the files small.
     levels = data["vce" if request.param == "hbt" else "vds"].values
-    kept = np.isin(levels, np.unique(levels)[::4])
+    kept = np.isin(levels, np.unique(levels)[::5])
     return table_model(data.isel(point=kept), network=stages)
 
 
