@@ -48,6 +48,8 @@ def _arguments(parser: ArgumentParser) -> None:
 
 
 def _predict(args: Namespace) -> Answer:
+    import numpy as np
+
     from ..analysis import table_model, validate_model
     from ..analysis.results import text_table, with_warnings
 
@@ -68,9 +70,10 @@ def _predict(args: Namespace) -> Answer:
     else:
         predicted = _transient(model, args) if args.transient else _curves(model, args)
         warnings += notes(predicted)
-    if predicted["channel_temperature"].isnull().all():
+    channel = predicted["channel_temperature"].values
+    if np.isnan(channel).all():
         raise ValueError("every predicted point is in thermal runaway")
-    fields["max_channel_temperature"] = hottest = float(predicted["channel_temperature"].max())
+    fields["max_channel_temperature"] = hottest = float(np.nanmax(channel))
     rows.append(("hottest", f"{hottest:.1f} degC in the channel"))
     if path:
         warnings += _write(predicted, args, path)
@@ -143,7 +146,7 @@ def _write(data: "xr.Dataset", args: Namespace, path: Path) -> list[str]:
         with replacing(path) as file:
             file.write(frame.to_csv(header=titles, index=False, lineterminator="\n").encode())
         return []
-    data = data.copy()
+    data = data.copy(deep=False)
     data.attrs = {"drive": data.attrs["drive"], **as_words(provenance_of(args))}
     losses = write_checked(data, path, None)
     # The channel temperature is in the file, and is read back as file_channel_temperature.

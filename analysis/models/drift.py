@@ -61,8 +61,8 @@ class Drift:
         self._weight = (seen / samples.sigma).reshape(rows, -1)
         # Errors that shift or stretch the whole scale cannot be seen, and left free they would
         # serve only to shrink the b.
-        place = np.bincount(setting, self._at.sum(axis=1))
-        place /= np.bincount(setting, seen.sum(axis=(1, 2))).clip(1)
+        count = np.bincount(setting, seen.sum(axis=(1, 2))).clip(1)
+        place = np.bincount(setting, self._at.sum(axis=1)) / count
         error = error + 1e-6
         free = scipy.linalg.null_space(np.array([1 / error, place / error]))
         self._shifts = (free * error[:, None] / self._middle)[setting]
@@ -101,8 +101,10 @@ class Drift:
 
     def _closeness(self, mean: Floats, sigma: Floats) -> Floats:
         """Weigh each point's tie to the next: the law changes where the current does, at a knee."""
-        moved = np.abs(np.diff(mean)) / (np.abs(mean) + 10 * sigma).max(axis=1, keepdims=True)
-        distance = moved + 0.02 * np.diff(self._drains) / np.ptp(self._drains)
+        step = np.diff(self._drains) / np.ptp(self._drains)
+        moved = (np.abs(np.diff(mean)) - sigma[:, 1:]).clip(0)
+        steep = moved / (np.abs(mean) + 10 * sigma).max(axis=1, keepdims=True) / step
+        distance = step * (0.01 + steep**3 / (1 + steep**2))
         return np.asarray(np.pad(1 / distance, ((0, 0), (0, 1))).ravel())
 
     def _converged(self, now: _Step, wander: float) -> _Step:

@@ -1,5 +1,7 @@
 """The table model against the measured families that it was not built from."""
 
+import numpy as np
+
 from ...analysis import InsufficientDataError, validate_model
 from ...analysis.data import NOT_FOR_HEAT
 from ...analysis.models.table import from_study, growth_notes
@@ -22,7 +24,7 @@ def fill(inputs: Inputs, section: Section) -> None:
         model = from_study(study, data, summary.timing.network, traps, notes)
     except InsufficientDataError:
         return  # What is lacking, a network or a second ambient, the thermal sections ask for.
-    others = ~data["family"].isin(model.families).values
+    others = ~np.isin(data["family"].values, model.families)
     if NOT_FOR_HEAT in data:
         others &= data[NOT_FOR_HEAT].values != 1
     found = validate_model(model, data.isel(point=others))

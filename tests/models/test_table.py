@@ -70,6 +70,16 @@ def test_corrected_families_make_a_table(reference):
     assert validate_model(model, reference("hbt", "pulse_lengths", "target")).worst.ndu < 0.004
 
 
+def test_a_measured_mosfet_is_predicted_at_a_temperature_left_out(shared):
+    # It dissipates so little that its static curves are isothermal.
+    parts = [read_iv(path) for path in sorted((shared / "measured/ihp-nmos").glob("*idvd*"))]
+    parts = [part.assign(pulse_length=0 * part["id"], vds_q=0 * part["id"]) for part in parts]
+    for left_out, limit in ((2, 0.005), (3, 0.01)):
+        others = combine(parts[:left_out] + parts[left_out + 1 :])
+        model = table_model(others, network=[(1, 1e-6)])
+        assert validate_model(model, parts[left_out]).worst.ndu < limit
+
+
 def test_heat_of_the_quiescent_point_the_pulse_and_the_train_is_counted():
     data = measure(length=2e-5, quiescent=(5, 6), separation=2e-4)
     model = build(data)
