@@ -13,12 +13,16 @@ class Answer(NamedTuple):
 
 
 class Command(NamedTuple):
-    """A subcommand. Its module imports nothing heavy until `run` is called."""
+    """A subcommand. Its module imports nothing heavy until `run` is called.
+
+    `status` gives the exit status that goes with an answer's fields.
+    """
 
     name: str
     summary: str
     arguments: Callable[[ArgumentParser], None]
     run: Callable[[Namespace], Answer]
+    status: Callable[[dict[str, Any]], int] = lambda fields: 0
 
 
 class _Result(Protocol):

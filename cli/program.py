@@ -18,6 +18,7 @@ from . import (
     init,
     lots,
     predict,
+    qualify,
     report,
     run,
     server,
@@ -45,6 +46,7 @@ COMMANDS = (
     *viewing.COMMANDS,
     *thermal.COMMANDS,
     *traps.COMMANDS,
+    *qualify.COMMANDS,
     *zth.COMMANDS,
     *fit.COMMANDS,
     *predict.COMMANDS,
@@ -63,8 +65,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     args.data_option = args.data  # A profile's store yields to --data, but not to the default.
     args.data = args.data or os.environ.get("PULSEBENCH_DATA") or "pulsebench-data"
+    status = 0
     try:
         text, fields = args.run(args)
+        status = next(c for c in COMMANDS if c.name == args.command).status(fields)
         print(json.dumps(fields, allow_nan=False) if args.json else text, flush=True)
     except BrokenPipeError:
         # The reader has had enough; keep the interpreter's own flush from complaining.
@@ -74,7 +78,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print(f"pulsebench {args.command}: interrupted", file=sys.stderr)
         return 130
-    return 0
+    return status
 
 
 def _refuse(command: str, error: Exception) -> int:

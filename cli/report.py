@@ -43,7 +43,7 @@ def _report(args: Namespace) -> Answer:
     files = [name for name in dict.fromkeys(args.inputs) if not is_stored(name)]
     found = {run.uid: run for name in args.inputs if is_stored(name) for run in runs_of(args, name)}
     runs = sorted(found.values(), key=lambda run: run.time or 0.0)  # As replay takes them.
-    title = args.title or _title(runs, files)
+    title = args.title or title_of(runs, files)
     if args.output is None:
         stem = re.sub(r"\W+", "-", title)[:60].strip("-")
         args.output = f"{stem or 'device'}-report.html"
@@ -72,7 +72,8 @@ def _report(args: Namespace) -> Answer:
     return Answer(table([*rows, ("report", str(path))]), {**fields, "provenance": origin})
 
 
-def _title(runs: list["RunInfo"], files: list[str]) -> str:
+def title_of(runs: list["RunInfo"], files: list[str]) -> str:
+    """Return the device's name, or else that of the first run, the file or the files' folder."""
     from ..storage.search import device_of
 
     if devices := sorted({name for run in runs if (name := device_of(run))}):

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ..storage import RunInfo
 
 _Analyses = Iterator[tuple[str, Callable[[], "Result"]]]
-OWN_ANALYSES = (*CAPTURES, "measure_bias_tees", "lag_sweep", "trap_recovery")
+OWN_ANALYSES = (*CAPTURES, "measure_bias_tees", "lag_sweep", "trap_recovery", "qualify_device")
 
 
 def _runs(args: Namespace) -> Answer:
@@ -90,7 +90,7 @@ def _replay(args: Namespace) -> Answer:
 
 
 def _of_its_plan(args: Namespace, run: "RunInfo") -> Answer:
-    """Answer with what a capture or a trap run tells on its own."""
+    """Answer with what a capture, a trap run or a qualification tells on its own."""
     from ..analysis import InsufficientDataError
 
     lines = [f"run {run.uid[:8]}, {run.plan_name}"]
@@ -120,6 +120,11 @@ def own_analyses(args: Namespace, run: "RunInfo") -> _Analyses:
             "activation",
             lambda: analysis.activation_energy(recorder.data, **_recovery(args, run)),
         )
+    elif run.plan_name == "qualify_device":
+        yield (
+            "qualification",
+            lambda: analysis.qualify(recorder.data, **qualification_settings(run)),
+        )
     elif waveforms := recorder.waveforms:
         last = waveforms[-1]
         yield "shape", partial(analysis.pulse_shape, last)
@@ -129,6 +134,12 @@ def own_analyses(args: Namespace, run: "RunInfo") -> _Analyses:
         else:
             pulsed = recorder.data if recorder.has_data else None
             yield "tees", partial(analysis.tee_response, last, pulsed)
+
+
+def qualification_settings(run: "RunInfo") -> dict[str, Any]:
+    """Return the limits and the drain voltage by which a run's plan judged its device."""
+    asked = run.start.get("plan_args", {})
+    return {key: asked.get(key) for key in ("limits", "at_drain")}
 
 
 def _recovery(args: Namespace, run: "RunInfo") -> dict[str, Any]:

@@ -14,6 +14,7 @@ from pydantic import (
     model_validator,
 )
 
+from ..analysis.qualification.numbers import checked_limits
 from ..devices import DeviceLimits
 from ..devices.sim import PRESETS
 from ..storage.address import KEY_VARIABLE, checked_uri
@@ -108,6 +109,23 @@ class AnalyzerSection(InstrumentSection):
     shortest_usable_pulse: Annotated[_Number, Field(gt=0)] | None = None
 
 
+class QualificationSection(_Section):
+    """What a good device measures, as in `pulsebench.analysis.qualify`."""
+
+    at_drain: _Number | None = None
+    limits: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _are_limits(self) -> Self:
+        checked_limits(self.limits)
+        return self
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """What is stated, as keywords of `qualify` and `qualify_device`."""
+        return {key: value for key, value in self if value not in (None, {})}
+
+
 class StoreSection(_Section):
     """Where runs go. A relative ``path`` starts at the profile's folder.
 
@@ -133,6 +151,7 @@ class Profile(_Section):
     chuck: InstrumentSection | None = None
     scope: InstrumentSection | None = None
     store: StoreSection = StoreSection()
+    qualification: QualificationSection = QualificationSection()
     _path: Path | None = PrivateAttr(None)
 
     @classmethod

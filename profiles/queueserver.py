@@ -120,7 +120,8 @@ def _ranges(bench: Bench) -> dict[str, dict[str, float]]:
     can = analyzer.capabilities
     spans = [
         (("gate", "stress_gate", "reference_gate"), analyzer.gate_range, limits.gate),
-        (("drain", "stress_drain"), can.drain_voltage, limits.drain),
+        (("forward_gate", "largest_base"), analyzer.gate_range, limits.gate),
+        (("drain", "stress_drain", "held_drain", "at_drain"), can.drain_voltage, limits.drain),
         (("pulse_length", "pulse_lengths", "max_pulse_length"), can.pulse_length, None),
         (("separation",), can.separation, None),
         (("sweep_rate",), can.sweep_rate, None),

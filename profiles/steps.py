@@ -47,9 +47,10 @@ def holds_numbers(parameter: inspect.Parameter) -> bool:
 
 
 def supplies(profile: Profile, instruments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the arguments that come from the bench: its instruments and the device's grid."""
+    """Return the arguments that come from the bench: instruments, grid and qualification."""
     grid = {"gate": profile.device.gate, "drain": profile.device.drain}
-    return {**instruments, **{key: levels for key, levels in grid.items() if levels}}
+    stated = {key: levels for key, levels in grid.items() if levels}
+    return {**instruments, **stated, **profile.qualification.arguments}
 
 
 def lacking(key: str) -> str:

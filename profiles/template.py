@@ -24,6 +24,16 @@ _MORE_LIMITS = """\
 # channel_temperature = 150  # needs rth, and a chuck or a stated temperature
 # rth = 60  # K/W, an upper estimate
 """
+_QUALIFICATION = """
+[qualification]  # what a good device measures; the examples only show the form
+# at_drain = 3.0  # V, for idss, gm, gds and beta
+
+[qualification.limits]  # each takes min, max or both
+# mode = "depletion"  # or "enhancement"
+# threshold = { min = -2.0, max = -1.5 }  # V
+# idss = { min = 0.5, max = 0.7 }  # A; likewise gm and gds in S, and ron in ohm
+# diode_n = { max = 1.5 }  # likewise diode_is in A, and beta, collector_is and collector_n
+"""
 _STORE = """
 [store]
 # path = "runs"  # beside this file; by default $PULSEBENCH_DATA or ./pulsebench-data
@@ -57,7 +67,7 @@ driver = "simulated"
 
 [scope]
 driver = "simulated"
-{_STORE}"""
+{_QUALIFICATION}{_STORE}"""
 
 
 def real_profile(drivers: Mapping[str, str]) -> str:
@@ -75,7 +85,7 @@ gate_off = "{BLANK}"  # the gate level at which the transistor is off
 # drain = {{ start = 0, stop = 10, points = 21 }}
 
 [device.limits]  # from the transistor's ratings; the examples only show the form
-{limits}{_MORE_LIMITS}{sections}{_STORE}"""
+{limits}{_MORE_LIMITS}{sections}{_QUALIFICATION}{_STORE}"""
 
 
 def to_fill_in(text: str) -> list[str]:

@@ -7,5 +7,6 @@ from . import waveforms as _waveforms  # noqa: F401  (registers its plots)
 from .overview import save_overview
 from .page import write_report
 from .plots import plot
+from .qualification import write_qualification
 
-__all__ = ["plot", "save_overview", "write_report"]
+__all__ = ["plot", "save_overview", "write_qualification", "write_report"]

@@ -20,6 +20,7 @@ from ..analysis import (
     ThermalResistance,
     TimeConstants,
     Verification,
+    combine,
     families,
     pulse_shape,
     terminals,
@@ -35,11 +36,14 @@ def plot(item: object, ax: Axes | None = None) -> Axes:
     """Draw IV data or a result, on new axes unless some are given, and return the axes.
 
     A result with no picture of its own is drawn as a panel for each result that it holds, of
-    which the first is returned, or else as its table.
+    which the first is returned, or else as its table. Output, transfer and diode curves get a
+    panel each; on given axes only the latest kind is drawn.
     """
     if not _has_picture(item) and not isinstance(item, Result):
         raise ValueError(f"there is no plot of a {type(item).__name__}")
     panels = _panels(item)
+    if ax is None and isinstance(item, xr.Dataset) and "point" in item.dims:
+        panels = [[combine(parts)] for parts in _by_axes(item)]
     if ax is not None and len(panels) > 1:
         raise ValueError(f"a {type(item).__name__} needs a whole figure; plot one of its parts")
     axes = _new_axes(len(panels)) if ax is None else [ax]
@@ -99,12 +103,29 @@ def draw(item: object, ax: Axes) -> None:
     raise NotImplementedError
 
 
+def _axes_of(data: xr.Dataset) -> tuple[str, str]:
+    """Return the level that a family sweeps, and the current that answers it."""
+    names, curve = terminals(data), data["curve"].values
+    held = data[f"{names.drain}_set"].values
+    first = held[curve == curve.min()]
+    if len(first) < 2 or np.ptp(first):
+        return names.drain, names.current
+    return names.gate, "ig" if "ig" in data and not held.any() else names.current
+
+
+def _by_axes(data: xr.Dataset) -> list[list[xr.Dataset]]:
+    """Gather the families that can share a pair of axes; those like the latest come last."""
+    found: dict[tuple[str, str], list[xr.Dataset]] = {}
+    for part in families(data):
+        key = _axes_of(part)
+        found[key] = [*found.pop(key, []), part]
+    return list(found.values())
+
+
 def draw_curves(data: xr.Dataset, ax: Axes, label: str, **style: Any) -> None:
     """Draw curves in one style against whichever level is swept, with flagged points crossed."""
-    names, curves = terminals(data), group_rows(data["curve"].values)
-    held = data[f"{names.drain}_set"].values[curves[0]]
-    swept = names.gate if len(held) > 1 and np.ptp(held) == 0 else names.drain
-    x, y, good = data[swept].values, data[names.current].values, data["status"].values == OK
+    (swept, current), curves = _axes_of(data), group_rows(data["curve"].values)
+    x, y, good = data[swept].values, data[current].values, data["status"].values == OK
     for rows in curves:
         moves = np.diff(x[rows])
         if np.count_nonzero(moves[1:] * moves[:-1] < 0) > 1:  # More turns than there and back.
@@ -112,7 +133,7 @@ def draw_curves(data: xr.Dataset, ax: Axes, label: str, **style: Any) -> None:
         ax.plot(x[rows], np.where(good[rows], y[rows], np.nan), label=label, **style)
         label = ""
     ax.plot(x[~good], y[~good], "x", color="tab:red")
-    ax.set(xlabel=swept.capitalize(), ylabel=names.current.capitalize())
+    ax.set(xlabel=swept.capitalize(), ylabel=current.capitalize())
     ax.xaxis.set_major_formatter(EngFormatter(unit_of(swept) or ""))
     ax.yaxis.set_major_formatter(EngFormatter("A"))
 
@@ -122,7 +143,7 @@ def _iv(data: xr.Dataset, ax: Axes) -> None:
     if "time" in data.dims:
         draw(pulse_shape(data), ax)
         return
-    parts = families(data)
+    *others, parts = _by_axes(data)
     labels = [next((found.label for found in split(part)), "all flagged") for part in parts]
     # Conditions that all families share stand once, in the title, which keeps the legend narrow.
     phrases = [re.split(r" (?=from |at )", label) for label in labels]
@@ -132,7 +153,8 @@ def _iv(data: xr.Dataset, ax: Axes) -> None:
         label = " ".join(phrase for phrase in own if phrase not in shared)
         color = f"C{number}" if len(parts) <= 10 else ramp[number]
         draw_curves(part, ax, label, color=color, linewidth=1.2)
-    ax.set_title(" ".join(shared))
+    left_out = [f"(and {sum(map(len, others))} families of another kind)"] * bool(others)
+    ax.set_title(" ".join(shared + left_out))
 
 
 @draw.register

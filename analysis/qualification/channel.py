@@ -91,7 +91,7 @@ def _intercept(x: Floats, y: Floats, sigma: Floats, whole: Cut) -> tuple[float, 
     noise = math.hypot(line.y_sigma, (line.x - zero) * line.slope_sigma) / line.slope
     # Steps that are long beside the distance to the tangent hide where the curve is steepest.
     step = float(np.interp(line.x, x[1:], np.diff(x)))
-    return zero, math.hypot(noise, zero - other, 0.3 * step * min(step / (x[-1] - zero), 1.0))
+    return zero, math.hypot(noise, zero - other, 0.5 * step * min(step / (x[-1] - zero), 1.0))
 
 
 def idss(sweeps: Sweeps, drain: float) -> tuple[Number, float]:

@@ -10,7 +10,7 @@ import xarray as xr
 from ..data import Floats
 from .numbers import Number, number, unknown
 from .slopes import noise
-from .sweeps import Cut, Sheet, Sweeps, held_curves
+from .sweeps import Cut, Sweeps, held_curves
 
 _VOLTS_PER_KELVIN = 8.617333262e-5
 _DECADES = 1.5

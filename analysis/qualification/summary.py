@@ -54,13 +54,9 @@ class Qualification(Result):
         """The verdict, with the numbers that kept it from a pass."""
         if self.verdict is None:
             return "none: no limits were given"
-        words = {
-            "fail": "outside",
-            "marginal": "within two sigma of",
-            "unknown": "not measured for",
-        }
+        words = {"fail": "out of limits", "marginal": "marginal", "unknown": "not measured"}
         reasons = [
-            f"{', '.join(labels)} {phrase} the limits"
+            f"{', '.join(labels)} {phrase}"
             for verdict, phrase in words.items()
             if (labels := [found.label for found in self.numbers if found.verdict == verdict])
         ]

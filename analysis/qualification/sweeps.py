@@ -111,6 +111,10 @@ def sweeps_of(data: xr.Dataset) -> Sweeps:
             f"{len(found) - len(kept)} of {len(found)} families, at other ambients or body biases, "
             "were not used"
         )
+    # A diode's curve is meant to end at its limit.
+    drains = f"{names.drain}_set"
+    if flagged := sum(family.excluded for part, family in kept if part[drains].values.any()):
+        notes.append(f"{flagged} points were flagged or withheld at a limit, and were not used")
     kept.sort(key=lambda p: (not p[1].static, not p[1].cold, np.nan_to_num(p[1].pulse_length)))
     kept.sort(key=lambda p: -p[1].number if p[1].static else 1)
     tables = [_table(part, names) for part, _ in kept]

@@ -16,6 +16,7 @@ from . import (
     impedance,
     lengths,
     provenance,
+    qualification,
     resistance,
     table_model,
     traps,
@@ -23,6 +24,7 @@ from . import (
 
 SECTIONS: tuple[tuple[str, Callable[[Inputs, Section], None]], ...] = (
     ("Curves", curves.fill),
+    ("Qualification", qualification.fill),
     ("Slow processes", lengths.fill),
     ("Thermal resistance", resistance.fill),
     ("Thermal impedance", impedance.fill),

@@ -50,7 +50,7 @@ def fill(inputs: Inputs, section: Section) -> None:
     if inputs.summary and inputs.summary.noise_floor:
         facts += [(label, typeset(text)) for label, text in inputs.summary.noise_floor.rows()]
     if apart := [source.name for source in inputs.sources if source.misleading]:
-        facts.append(("not used for heat", f"{', '.join(apart)}: traps and tees would pass for it"))
+        facts.append(("not used for heat", f"{', '.join(apart)}: taken for another purpose"))
     facts += dict.fromkeys(_bench(inputs))
     if facts:
         section.tables.append(Table("Data and bench", (), facts, verbatim=True))

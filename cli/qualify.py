@@ -1,0 +1,105 @@
+"""The ``qualify`` command: a device's data-sheet numbers against its limits."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .command import Answer, Command, answer
+from .derived import derived
+from .inputs import add_inputs, load, notes, output_path, split_input
+from .report import title_of
+from .selection import is_stored, runs_of
+from .stored import qualification_settings
+
+if TYPE_CHECKING:
+    from ..analysis import Qualification
+    from ..storage import RunInfo
+
+_STATUS = {"fail": 3, "undecided": 4}
+_MOST_NAMED = 6
+
+
+def _arguments(parser: ArgumentParser) -> None:
+    add_inputs(parser)
+    parser.add_argument(
+        "--profile",
+        metavar="P",
+        help="judge by this profile's [qualification] (default: by what the run recorded)",
+    )
+    parser.add_argument(
+        "--at-drain", type=float, metavar="V", help="the drain voltage for Idss, gm, gds and beta"
+    )
+    parser.add_argument("-o", "--output", metavar="OUT.html", help="write the summary as one page")
+    parser.add_argument("--title", help="default: the device's name, or the file's or its folder's")
+    parser.epilog = "The exit status is 3 if the device fails, and 4 if that is undecided."
+
+
+def _qualify(args: Namespace) -> Answer:
+    from ..analysis import qualify
+
+    found = {run.uid: run for name in args.inputs if is_stored(name) for run in runs_of(args, name)}
+    runs = sorted(found.values(), key=lambda run: run.time or 0.0)
+    files = [name for name in dict.fromkeys(args.inputs) if not is_stored(name)]
+    settings = _settings(args, runs)
+    # In the order of measurement, since of like curves the latest counts.
+    data = load(args, [*(run.uid for run in runs), *files])
+    result = qualify(data, **settings)
+    result = replace(result, warnings=(*result.warnings, *notes(data)))
+    if args.output is None:
+        return answer(result)
+    return answer(result, output=str(_write(args, result, runs, files)))
+
+
+def _settings(args: Namespace, runs: list["RunInfo"]) -> dict[str, Any]:
+    planned = [run for run in runs if run.plan_name == "qualify_device"]
+    settings = qualification_settings(planned[-1]) if planned else {}
+    if args.profile is not None:
+        from ..profiles.reading import load_profile
+
+        section = load_profile(args.profile).qualification
+        if not section.limits:
+            raise ValueError(f"{args.profile} has no [qualification.limits] to judge by")
+        settings |= section.arguments
+    return settings | ({} if args.at_drain is None else {"at_drain": args.at_drain})
+
+
+def _write(
+    args: Namespace, result: "Qualification", runs: list["RunInfo"], files: list[str]
+) -> Path:
+    from ..report.inputs import BenchRecord
+    from ..report.page import html_path
+    from ..report.qualification import sheet
+    from ..storage import Store
+    from ..storage.formats.write import replacing
+
+    path, bench = html_path(output_path(args)), BenchRecord()
+    if runs:
+        Store(args.data).replay(runs, bench)
+    facts = [
+        *(f"run {r.uid[:8]} of {datetime.fromtimestamp(r.time or 0):%Y-%m-%d}" for r in runs),
+        *(Path(split_input(name)[0]).name for name in files),
+    ]
+    if len(facts) > _MOST_NAMED:
+        facts[_MOST_NAMED:] = [f"and {len(facts) - _MOST_NAMED} more"]
+    facts += [f"limits of {Path(args.profile).name}"] if args.profile else []
+    facts += ["simulated bench"] * bench.simulated
+    html = sheet(result, args.title or title_of(runs, files), facts)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with replacing(path) as file:
+        file.write(html)
+    return path
+
+
+COMMANDS = (
+    derived(
+        Command(
+            "qualify",
+            "judge threshold, Idss, gm, Ron, diode or beta against limits",
+            _arguments,
+            _qualify,
+            status=lambda fields: _STATUS.get(fields["verdict"], 0),
+        )
+    ),
+)
