@@ -21,6 +21,8 @@ from .qualification.summary import Qualification, qualify
 from .recorder import IVRecorder
 from .resistance import ThermalResistance, thermal_resistance
 from .results import InsufficientDataError
+from .rf.circuit import Circuit, Extrinsic, Intrinsic
+from .rf.data import combine_s, s_data
 from .shape import PulseShape, pulse_shape
 from .summary import Summary, summarize
 from .tees import TeeResponse, inductance_from_cutoff, inductance_from_tau, tee_response
@@ -31,13 +33,16 @@ from .waveform import waveform_data
 
 __all__ = [
     "Activation",
+    "Circuit",
     "CompactModel",
     "Comparison",
     "Correction",
     "Difference",
     "ElectrothermalModel",
+    "Extrinsic",
     "IVRecorder",
     "InsufficientDataError",
+    "Intrinsic",
     "LagRatios",
     "LengthCurves",
     "LiveAnalysis",
@@ -58,6 +63,7 @@ __all__ = [
     "Verification",
     "activation_energy",
     "combine",
+    "combine_s",
     "compare",
     "correct",
     "dynamic_on_resistance",
@@ -76,6 +82,7 @@ __all__ = [
     "pulse_shape",
     "qualify",
     "rth_from_match",
+    "s_data",
     "summarize",
     "table_model",
     "tee_response",

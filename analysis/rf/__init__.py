@@ -1,0 +1,1 @@
+"""Two-port S-parameters of a transistor, and what follows from them."""
