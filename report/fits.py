@@ -20,8 +20,8 @@ def save_fits(ranking: ModelRanking, path: str) -> None:
     count = len(ranking.fits)
     figure = Figure(figsize=(4.6 * max(count, 2), 8), layout="constrained")
     top, bottom = figure.subfigures(2)
-    for fit, ax in zip(ranking.fits, top.subplots(1, count, squeeze=False)[0], strict=True):
-        draw_fits([fit], ax, ranking.fits.index(fit))
+    for number, ax in enumerate(top.subplots(1, count, squeeze=False)[0]):
+        draw_fits([ranking.fits[number]], ax, number)
     for along, ax in zip(("d_gate", "d_drain"), bottom.subplots(1, 2), strict=True):
         draw_d(ranking, along, ax)
     for ax in figure.axes:
@@ -43,6 +43,7 @@ def draw_fits(fits: Sequence[ModelFit], ax: Axes, color: int = 0) -> None:
     for number, fit in enumerate(fits, color):
         lines = fit.predicted.isel(point=np.concatenate(shown))
         draw_curves(lines, ax, _label(fit), color=f"C{number}", linewidth=1.1)
+    ax.locator_params(axis="x", nbins=5)
     more = len(fits[0].families) - 1
     ax.set_title(fits[0].families[family] + (f" (1 of {more + 1} families)" if more else ""))
 

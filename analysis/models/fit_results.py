@@ -139,7 +139,7 @@ def parameter_rows(fit: ModelFit) -> list[tuple[str, str]]:
         unit, sigma = fit.units[name], fit.sigmas[name]
         mark = "".join(f"({mark})" for mark, names in marks.items() if name in names)
         if sigma is None:
-            text = f"{value:.4g}" if name in fit.fixed else f"{value:.2g}"
+            text = f"{value:.4g}"
         elif unit == "A":
             text, unit = quantity(value, unit, sigma), ""
         else:

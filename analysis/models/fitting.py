@@ -148,6 +148,9 @@ def _fit(
     ranges, outer = ranges_of(law, gate, drain, current), outer_ranges(drain, current)
     named, notes = {*fixed, *start, *bounds}, []
     ranges |= {key: outer[key] for key in _outer(sample, named, fixed)}
+    if not sample.varied and terminals(sample.data).gate == "vgs":
+        # Nothing else shows which way heat acts, and a rise with power would only mend the knee.
+        ranges |= {k: ranges[k]._replace(high=0.0) for k in ("tci", "tci_rth") if k in ranges}
     held = {key: float(value) for key, value in fixed.items() if key in ranges}
     if law is tom1 and sample.heating != "none" and not sample.varied and "delta" not in named:
         held["delta"] = 0.0
