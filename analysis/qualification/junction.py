@@ -36,20 +36,20 @@ class Law(NamedTuple):
         return self.slope * (np.log(inside) - self.log) + self.resistance * inside
 
 
-def clear_of_noise(current: Floats) -> np.ndarray:
-    """Mark the rise to the largest current, from ten times whatever went before it."""
+def clear_of_noise(current: Floats) -> tuple[np.ndarray, float]:
+    """Mark the rise to the largest current, from ten times the floor before it; give both."""
     current = np.nan_to_num(current)
     top = int(np.argmax(current))
     falls = np.flatnonzero((np.diff(current[: top + 1]) <= 0) | (current[:top] <= 0))
     start = falls[-1] + 1 if len(falls) else 0
     floor = np.sqrt(np.mean(current[max(start - 8, 0) : start + 1] ** 2)) if start else 0.0
     rows = np.arange(len(current))
-    return np.asarray((start <= rows) & (rows <= top) & (current > 10 * floor))
+    return np.asarray((start <= rows) & (rows <= top) & (current > 10 * floor)), float(floor)
 
 
 def fit_law(voltage: Floats, current: Floats) -> Law | None:
     """Fit the widest range of current over which the law holds to within noise."""
-    good = clear_of_noise(current) & (voltage > 0.1)
+    good = clear_of_noise(current)[0] & (voltage > 0.1)
     volts, amps = voltage[good], current[good]
     if len(amps) < 5:
         return None
@@ -135,7 +135,7 @@ def gate_diode(sweeps: Sweeps) -> tuple[list[Number], xr.Dataset | None]:
             run = "gate_diode further, unless the gate is insulated"
             found = _pair("diode", law, sheet.temperature, "Ig", bias, run)
             curve = _curve(sweeps.sign, "Vds 0 V", cut.gate_read, ig=(cut.response, law))
-            return found, curve if law or clear_of_noise(cut.response).sum() > 2 else None
+            return found, curve if law or clear_of_noise(cut.response)[0].sum() > 2 else None
     reason = "there is no forward Ig at Vds = 0; run gate_diode, unless the gate is insulated"
     return [unknown(name, reason) for name in ("diode_is", "diode_n")], None
 
@@ -165,7 +165,8 @@ def gummel(sweeps: Sweeps, drain: float, stated: bool) -> tuple[list[Number], xr
 
 
 def _beta(sweeps: Sweeps, cut: Cut, base: Floats, bias: str) -> Number:
-    good = clear_of_noise(base) & clear_of_noise(cut.current)
+    (good, base_floor), (conducts, floor) = clear_of_noise(base), clear_of_noise(cut.current)
+    good &= conducts
     if good.sum() < 7:
         good &= cut.current > 20 * cut.sigma
     if not good.any():
@@ -174,6 +175,9 @@ def _beta(sweeps: Sweeps, cut: Cut, base: Floats, bias: str) -> Number:
     sigma = cut.sigma[good] / base[good]
     if len(beta) >= 7:
         sigma = beta * noise(np.log(current), np.log(beta))
-    peak = int(np.argmax(beta - 2 * sigma))
+        # The largest of many like readings is the luckiest, so each is taken with its neighbours.
+        beta[1:-1] = np.median([beta[:-2], beta[1:-1], beta[2:]], axis=0)
+    sigma = np.hypot(sigma, beta * np.hypot(base_floor / base[good], floor / current))
+    peak = int(np.argmax(beta - 3 * sigma))
     at = f"Ic {sweeps.sign * current[peak]:.2e} A, {bias}"
     return number("beta", beta[peak], sigma[peak], "largest Ic/Ib within the sweep", at)

@@ -38,7 +38,7 @@ def noise(x: Floats, y: Floats) -> Floats:
     local = 1.4826 * np.median(sliding_window_view(misses, span), axis=1)
     lacking = len(x) - len(local)
     padded = np.pad(local, (lacking // 2, lacking - lacking // 2), mode="edge")
-    return np.maximum(padded, 1e-9 * np.abs(y) + 1e-30)
+    return np.asarray(np.maximum(padded, 1e-9 * np.abs(y) + 1e-30))
 
 
 def tangent(x: Floats, y: Floats, sigma: Floats, at: float, degree: int = 2) -> Line:
@@ -72,7 +72,7 @@ def steepest(x: Floats, y: Floats, sigma: Floats) -> tuple[Line, Line, list[Line
 
     def best(lines: list[Line]) -> Line:
         # Of slopes that differ by noise alone, the best known is the fairest.
-        return max(lines, key=lambda line: line.slope - line.slope_sigma)
+        return max(lines, key=lambda line: line.slope - 3 * line.slope_sigma)
 
     half = 1
     while True:

@@ -187,7 +187,7 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
         station = self._station
         true = station.transistor.gate_response(gate, drains, station.plate.ambient)
         noise = _NOISE * _RESPONSE_STEPS[self.drive] / averages**0.5
-        return true + noise * self._gate_random.standard_normal(len(drains))
+        return np.asarray(self._gate_random.normal(true, noise))
 
     def _sourced(self, terminal: Terminal, level: Any) -> Any:
         return np.round(level / self._steps[terminal]) * self._steps[terminal]
