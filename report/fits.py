@@ -19,7 +19,7 @@ def save_fits(ranking: ModelRanking, path: str) -> None:
     """Save each model's curves, above D(Vgs) and D(Vds) of them all."""
     count = len(ranking.fits)
     figure = Figure(figsize=(4.6 * max(count, 2), 8), layout="constrained")
-    top, bottom = figure.subfigures(2)
+    top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
     for number, ax in enumerate(top.subplots(1, count, squeeze=False)[0]):
         draw_fits([ranking.fits[number]], ax, number)
     for along, ax in zip(("d_gate", "d_drain"), bottom.subplots(1, 2), strict=True):

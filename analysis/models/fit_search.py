@@ -12,6 +12,8 @@ from .electrothermal import solve
 from .fit_sample import Sample
 from .fit_starts import Range
 
+_Function = Callable[[Floats], Floats]
+
 _SCOUTED = 600  # points, on which every start is tried
 _SINGULAR = 1e-8
 
@@ -72,7 +74,7 @@ class _Problem:
             slopes /= np.maximum(1 - gain, 0.05)[:, None]
         return slopes
 
-    def slopes(self, function: Callable[[Floats], Floats], x: Floats, *, central: bool) -> Floats:
+    def slopes(self, function: _Function, x: Floats, *, central: bool) -> Floats:
         steps = (1e-5 if central else 1e-7) * np.maximum(np.abs(x), self.scale)
         here, columns = function(x), []
         for move, step in zip(np.diag(steps), steps, strict=True):
@@ -81,20 +83,28 @@ class _Problem:
             after = function(x + move) if up else here
             before = function(x - move) if both or not up else here
             columns.append((after - before) / (step * (1 + both)))
-        return np.nan_to_num(np.transpose(columns), posinf=0.0, neginf=0.0)
+        return np.asarray(np.nan_to_num(np.transpose(columns), posinf=0.0, neginf=0.0))
 
-    def descend(self, function: Any, slopes: Any, x: Floats, tolerance: float, most: int) -> Any:
+    def descend(
+        self, function: _Function, slopes: _Function, x: Floats, tolerance: float, most: int
+    ) -> Any:
         from scipy.optimize import least_squares
 
         # The solver sizes its first step and its tests by |x|, so x is made of order one.
         def unpack(u: Floats) -> Floats:
             return np.asarray(np.clip(x + (u - 1) * unit, self.low, self.high))
 
+        def values(u: Any) -> Any:
+            return function(unpack(u))
+
+        def matrix(u: Any) -> Any:
+            return slopes(unpack(u)) * unit
+
         unit = np.where(np.isfinite(self.high), self.scale, np.maximum(self.scale, np.abs(x)))
         found = least_squares(
-            lambda u: function(unpack(u)),
+            values,
             np.ones(len(x)),
-            lambda u: slopes(unpack(u)) * unit,
+            matrix,
             (1 + (self.low - x) / unit, 1 + (self.high - x) / unit),
             ftol=tolerance,
             gtol=1e-14,

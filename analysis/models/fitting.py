@@ -238,7 +238,9 @@ def _outer(sample: Sample, named: set[str], fixed: _Values) -> list[str]:
 def _adjusted(own: Range, start: float | None, bounds: tuple[float, float] | None) -> Range:
     if start is not None:
         scale = own.scale if own.unit else abs(start) or own.scale
-        own = Range((start,), scale, min(own.low, start), max(own.high, start), own.unit)
+        # A start beyond one of the usual bounds lifts that bound.
+        low, high = own.low if start >= own.low else -math.inf, own.high
+        own = Range((start,), scale, low, high if start <= high else math.inf, own.unit)
     return own._replace(low=bounds[0], high=bounds[1]) if bounds else own
 
 
