@@ -1,6 +1,7 @@
 """Pictures of fitted models: their curves over the measured ones, D(Vgs) and D(Vds)."""
 
 from collections.abc import Sequence
+from textwrap import fill
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +14,7 @@ from .plots import draw, draw_curves, finish
 
 _MOST_CURVES = 10
 _MOST_MARKS = 40
+_TITLE_WIDTH = 52
 
 
 def save_fits(ranking: ModelRanking, path: str) -> None:
@@ -45,7 +47,8 @@ def draw_fits(fits: Sequence[ModelFit], ax: Axes, color: int = 0) -> None:
         draw_curves(lines, ax, _label(fit), color=f"C{number}", linewidth=1.1)
     ax.locator_params(axis="x", nbins=5)
     more = len(fits[0].families) - 1
-    ax.set_title(fits[0].families[family] + (f" (1 of {more + 1} families)" if more else ""))
+    title = fill(fits[0].families[family], _TITLE_WIDTH)
+    ax.set_title(title + (f"\n(1 of {more + 1} fitted families)" if more else ""), size="medium")
 
 
 def draw_d(ranking: ModelRanking, along: str, ax: Axes) -> None:
