@@ -192,7 +192,7 @@ def _at_origin(cut: Cut) -> Line | None:
     bend = abs(cubic.slope - parabola.slope)
     line = cubic if bend > 2 * cubic.slope_sigma else parabola
     # On a coarse grid both may be wrong alike, by about as much as they differ from a chord.
-    chord = tangent(*(column[: 1 + count // 3] for column in low[1:4]), 0.0, 1)
+    chord = near(low.drain, low.current, low.sigma, 0.0, 1 + count // 3, degree=1)
     doubt = max(bend, abs(line.slope - chord.slope) - chord.slope_sigma) / 2
     return line._replace(slope_sigma=math.hypot(line.slope_sigma, doubt))
 
