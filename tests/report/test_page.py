@@ -73,9 +73,12 @@ def test_a_reference_set_gives_the_commands_numbers_on_one_page(cli, shared):
 def test_measured_files_say_what_they_cannot_tell(cli, shared, pattern):
     answer = cli("report", *(shared / "measured").glob(pattern), "-o", "new/out.html")
     read = Read("new/out.html")
-    assert (answer["failed"], read.headings) == ({}, ["Curves", "Conditions", "Provenance"])
+    gate_swept = "easyexpert" not in pattern
+    headings = ["Curves", *["Qualification"] * gate_swept, "Conditions", "Provenance"]
+    assert (answer["failed"], read.headings) == ({}, headings)
     assert typeset(answer["missing"]["Thermal resistance"]) in read.text
-    assert read.images == 1 + ("nmos" in pattern)  # Transfer curves have axes of their own.
+    # Transfer curves have axes of their own.
+    assert read.images == 1 + ("nmos" in pattern) + gate_swept
 
 
 def test_a_capture_alone(tmp_path):
