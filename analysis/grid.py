@@ -79,7 +79,7 @@ def align(families: Sequence[Family]) -> Grid:
         gate=np.array([c.gate for c in frame.curves])[curve],
         voltage=np.concatenate([c.voltage for c in frame.curves]),
         current=current,
-        sigma=np.hypot(_noise(families, current), error),
+        sigma=np.hypot(reading_noise(families, current), error),
         resistance=resistance,
     )
 
@@ -105,7 +105,7 @@ def _interpolation_error(curve: Curve, voltage: Floats) -> Floats:
     return error
 
 
-def _noise(families: Sequence[Family], current: Floats) -> Floats:
+def reading_noise(families: Sequence[Family], current: Floats) -> Floats:
     """Estimate each reading's noise from the roughness of the curves, with no model of them.
 
     Noise is a floor plus a part that grows with current. Each family has its own scale, since

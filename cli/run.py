@@ -173,7 +173,7 @@ def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -
     engine.subscribe(announce, "start")
     engine.context_managers = []
     engine.loop.set_exception_handler(_unless_late_status)
-    with _ctrl_c_pauses(engine), _no_traceback():
+    with _ctrl_c_pauses(engine), no_traceback():
         try:
             engine(progress.follow(plan))
         except RunEngineInterrupted:
@@ -190,7 +190,7 @@ def _unless_late_status(loop: "AbstractEventLoop", context: dict[str, Any]) -> N
 
 
 @contextmanager
-def _no_traceback() -> Iterator[None]:
+def no_traceback() -> Iterator[None]:
     """Keep bluesky from logging the error that ends a plan, which is reported in one line."""
 
     def wanted(record: logging.LogRecord) -> bool:

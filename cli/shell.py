@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from .command import Answer, Command
-from .run import _no_traceback
+from .run import no_traceback
 
 if TYPE_CHECKING:
     from ..profiles import Bench
@@ -35,7 +35,7 @@ def _shell(args: Namespace) -> Answer:
     if args.json:
         raise ValueError("a shell has no JSON answer; for scripts there is pulsebench run")
     profile = Profile.simulated(args.device or "ldmos") if args.profile is None else args.profile
-    with _no_traceback(), start_bench(profile, data=args.data_option) as bench:
+    with no_traceback(), start_bench(profile, data=args.data_option) as bench:
         shell = _ipython(bench)
         shell.push(interactive(bench), interactive=False)
         print(banner(bench), flush=True)

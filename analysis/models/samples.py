@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..data import OK, Floats, Ints, group_rows, terminals
 from ..family import Family
-from ..grid import _noise
+from ..grid import reading_noise
 from ..results import InsufficientDataError
 from .electrothermal import conditions
 from .spline import slopes
@@ -75,7 +75,7 @@ def sample(data: xr.Dataset, families: list[Family]) -> Samples:
         gates=gates,
         drains=drains,
         current=current,
-        sigma=_noise(families, current.reshape(len(families), -1)).reshape(current.shape),
+        sigma=reading_noise(families, current.reshape(len(families), -1)).reshape(current.shape),
         gate=np.where(np.isnan(gate), gates[:, None], gate),
         resistance=np.nan_to_num(resistance),
     )

@@ -10,7 +10,7 @@ from ..data import Floats
 
 Knots = tuple[Floats, Floats, Floats]
 
-_ROUNDING = 0.1  # the share of the edge's current at which a falling tangent starts to level off
+ROUNDING = 0.1  # the share of the edge's current at which a falling tangent starts to level off
 
 
 def slopes(nodes: Floats, values: Floats) -> Floats:
@@ -68,7 +68,7 @@ def continued(knots: Knots, coefficients: Floats) -> Callable[[Floats], Floats]:
         falling = change * points[:, 1] < 0
         size = np.abs(level[falling])
         left = 1 - np.abs(change[falling]) / np.maximum(size, 1e-200)
-        bend = (left.clip(-_ROUNDING, _ROUNDING) + _ROUNDING) ** 2 / (4 * _ROUNDING)
+        bend = (left.clip(-ROUNDING, ROUNDING) + ROUNDING) ** 2 / (4 * ROUNDING)
         change[falling] = level[falling] * (np.maximum(left, bend) - 1)
         return np.asarray(level + change)
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from ...analysis.data import Floats
-from ...analysis.models.spline import _ROUNDING
+from ...analysis.models.spline import ROUNDING
 from ...analysis.models.table import TableModel
 from .circuit import Circuit, across
 from .device import build_device, control
@@ -99,5 +99,5 @@ def _levelled(level: Any, change: Any, voltage: Any) -> Any:
     """Add what lies beyond the table in gate and temperature, as `spline.continued` does."""
     # ngspice adds 1e-32 to a divisor, and the derivative squares it.
     left = 1 - abs(change) / np.maximum(abs(level), 1e-14)
-    bend = (np.clip(left, -_ROUNDING, _ROUNDING) + _ROUNDING) ** 2 / (4 * _ROUNDING)
+    bend = (np.clip(left, -ROUNDING, ROUNDING) + ROUNDING) ** 2 / (4 * ROUNDING)
     return np.where(change * voltage < 0, level * np.maximum(left, bend), level + change)
