@@ -17,8 +17,6 @@ from typing import TYPE_CHECKING, Any
 from .command import Answer, Command, table
 
 if TYPE_CHECKING:
-    from asyncio import AbstractEventLoop
-
     from bluesky import RunEngine
     from bluesky.utils import MsgGenerator
 
@@ -165,6 +163,8 @@ def _steps(
 def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -> None:
     from bluesky.utils import RunEngineInterrupted
 
+    from ..profiles.hooks import overlook_late_status
+
     def announce(name: str, doc: dict[str, Any]) -> None:
         where = f" at {doc['temperature']} degC" if "temperature" in doc else ""
         _say(f"  scan {doc['scan_id']}: {doc['plan_name']}{where}")
@@ -172,7 +172,7 @@ def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -
     engine = bench.RE
     engine.subscribe(announce, "start")
     engine.context_managers = []
-    engine.loop.set_exception_handler(_unless_late_status)
+    overlook_late_status(engine)
     with _ctrl_c_pauses(engine), no_traceback():
         try:
             engine(progress.follow(plan))
@@ -180,13 +180,6 @@ def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -
             if engine.state == "paused":
                 engine.abort("interrupted")
             raise KeyboardInterrupt from None
-
-
-def _unless_late_status(loop: "AbstractEventLoop", context: dict[str, Any]) -> None:
-    """Report an error, unless it is bluesky completing a wait that a pause had cancelled."""
-    late = "_status_object_completed" in context["message"]
-    if not (late and type(context.get("exception")).__name__ == "InvalidStateError"):
-        loop.default_exception_handler(context)
 
 
 @contextmanager

@@ -40,9 +40,14 @@ def connect(bench: Bench, live: Live, undo: ExitStack, *, record: bool) -> None:
         _replace(engine, "waiting_hook", live.on_wait, undo)
     follower = SimpleNamespace(block=partial(live.follow, wait=waiter.block))
     _replace(engine, "_during_task", follower, undo)
-    handler = engine.loop.get_exception_handler()
-    engine.loop.set_exception_handler(partial(_unless_late_status, handler))
-    undo.callback(engine.loop.set_exception_handler, handler)
+    undo.callback(engine.loop.set_exception_handler, engine.loop.get_exception_handler())
+    overlook_late_status(engine)
+
+
+def overlook_late_status(engine: RunEngine) -> None:
+    """Keep the engine from logging a traceback when a wait ends that a pause had cancelled."""
+    earlier = engine.loop.get_exception_handler()
+    engine.loop.set_exception_handler(partial(_unless_late_status, earlier))
 
 
 class _OwnRuns:
