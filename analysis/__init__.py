@@ -23,6 +23,9 @@ from .resistance import ThermalResistance, thermal_resistance
 from .results import InsufficientDataError
 from .rf.circuit import Circuit, Extrinsic, Intrinsic
 from .rf.data import combine_s, s_data
+from .rf.noise import NoiseSources, circuit_noise
+from .rf.noise_fit import NoiseFit, fit_noise
+from .rf.noise_parameters import NoiseParameters, measured_noise
 from .shape import PulseShape, pulse_shape
 from .summary import Summary, summarize
 from .tees import TeeResponse, inductance_from_cutoff, inductance_from_tau, tee_response
@@ -48,7 +51,10 @@ __all__ = [
     "LiveAnalysis",
     "ModelFit",
     "ModelRanking",
+    "NoiseFit",
     "NoiseFloor",
+    "NoiseParameters",
+    "NoiseSources",
     "OnResistance",
     "Processes",
     "PulseShape",
@@ -62,6 +68,7 @@ __all__ = [
     "Validation",
     "Verification",
     "activation_energy",
+    "circuit_noise",
     "combine",
     "combine_s",
     "compare",
@@ -70,10 +77,12 @@ __all__ = [
     "families",
     "fit_model",
     "fit_models",
+    "fit_noise",
     "inductance_from_cutoff",
     "inductance_from_tau",
     "iv_data",
     "lag_ratios",
+    "measured_noise",
     "ndu",
     "ndu_by_pulse_length",
     "ndu_threshold",
