@@ -27,6 +27,8 @@ class LiveAnalysis(IVRecorder, Generic[_T]):
     waveform
         Give the analysis the latest oscilloscope capture instead, as `transient_time_constants`
         needs.
+    s_parameters
+        Give the analysis the runs' S-parameters instead.
     on_result
         Called with the result at the end of each run, once the data supports one. A failure of the
         analysis or of this function is logged, and never fails the measurement.
@@ -37,11 +39,14 @@ class LiveAnalysis(IVRecorder, Generic[_T]):
         analysis: Callable[..., _T],
         *args: Any,
         waveform: bool = False,
+        s_parameters: bool = False,
         on_result: Callable[[_T], object] | None = None,
         **options: Any,
     ) -> None:
+        if waveform and s_parameters:
+            raise ValueError("an analysis takes either a waveform or S-parameters, not both")
         self._analyse: Callable[[], _T] = lambda: analysis(self._input(), *args, **options)
-        self._of_waveform = waveform
+        self._of_waveform, self._of_s = waveform, s_parameters
         self._on_result = on_result
         super().__init__()
 
@@ -71,6 +76,8 @@ class LiveAnalysis(IVRecorder, Generic[_T]):
         return self._results[0]
 
     def _input(self) -> xr.Dataset:
+        if self._of_s:
+            return self.s_data
         if not self._of_waveform:
             return self.data
         if not (waveforms := self.waveforms):

@@ -1,4 +1,4 @@
-"""Turn bluesky documents into IV data."""
+"""Turn bluesky documents into IV data, waveforms and S-parameters."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +9,8 @@ import xarray as xr
 
 from .data import DRIVES, NOT_FOR_HEAT, Ints, combine, iv_data
 from .results import InsufficientDataError
+from .rf.data import combine_s
+from .rf.rows import from_rows
 from .waveform import waveform_data
 
 Document = Mapping[str, Any]
@@ -24,13 +26,14 @@ class _Run:
     keys: dict[str, Document] = field(default_factory=dict)
     pages: list[Document] = field(default_factory=list)
     waveforms: list[Document] = field(default_factory=list)
+    sweeps: list[Document] = field(default_factory=list)
     cached: xr.Dataset | None = None
 
 
 class IVRecorder:
-    """A callback that gathers the IV points and waveforms of every run it is shown.
+    """A callback that gathers the IV points, waveforms and S-parameters of every run it is shown.
 
-    Runs that hold neither are passed over, so it can stay subscribed to a RunEngine.
+    Runs that hold none are passed over, so it can stay subscribed to a RunEngine.
     """
 
     def __init__(self) -> None:
@@ -75,10 +78,26 @@ class IVRecorder:
         """The oscilloscope captures so far: traces along ``time``, conditions as scalars."""
         return [_waveform(run, row) for run in self._runs.values() for row in run.waveforms]
 
+    @property
+    def has_s_data(self) -> bool:
+        """Whether the S-parameters of any bias have arrived."""
+        return any(run.sweeps for run in self._runs.values())
+
+    @property
+    def s_data(self) -> xr.Dataset:
+        """The S-parameters so far, in the order of their runs. Their biases are not IV points."""
+        if not self.has_s_data:
+            raise InsufficientDataError("these runs hold no S-parameters")
+        runs = [run for run in self._runs.values() if run.sweeps]
+        data = combine_s(map(_sweeps, runs))
+        return data.assign_attrs(runs=[run.start["uid"] for run in runs])
+
     def _describe(self, run: _Run, doc: Document) -> None:
         stream = doc.get("name", "primary")
         has_iv = all(name in doc["data_keys"] for name in DRIVES[run.start["drive"]])
-        if has_iv and stream in ("primary", "waveform"):
+        if stream == "primary" and {"frequency", "s"} <= doc["data_keys"].keys():
+            self._streams[doc["uid"]] = run, "sweeps"
+        elif has_iv and stream in ("primary", "waveform"):
             self._streams[doc["uid"]] = run, stream
             if stream == "primary":
                 run.keys.update(doc["data_keys"])
@@ -89,7 +108,8 @@ class IVRecorder:
             rows = zip(*page["data"].values(), strict=True)
             run.waveforms += [dict(zip(page["data"], row, strict=True)) for row in rows]
         elif len(page["seq_num"]):
-            run.pages.append({"seq_num": page["seq_num"], "data": page["data"]})
+            pages = run.sweeps if stream == "sweeps" else run.pages
+            pages.append({"seq_num": page["seq_num"], "data": page["data"]})
             run.cached = None
 
 
@@ -114,6 +134,15 @@ def _points(run: _Run) -> xr.Dataset:
     units = {name: key["units"] for name, key in run.keys.items() if key.get("units")}
     data = iv_data(columns, drive=run.start["drive"], units=units, attrs=_attributes(run))
     return _as_named(run, data)
+
+
+def _sweeps(run: _Run) -> xr.Dataset:
+    rows = latest_rows([page["seq_num"] for page in run.sweeps])
+    columns = {
+        name: np.concatenate([page["data"][name] for page in run.sweeps])[rows]
+        for name in run.sweeps[0]["data"]
+    }
+    return from_rows(columns, run.start.get("z0", 50.0), _attributes(run))
 
 
 def _waveform(run: _Run, row: Document) -> xr.Dataset:

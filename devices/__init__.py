@@ -5,10 +5,12 @@ from .capabilities import Capabilities, Range
 from .chuck import ThermalChuck
 from .limits import DeviceLimits
 from .scope import Oscilloscope
+from .vna import NetworkAnalyzer
 
 __all__ = [
     "Capabilities",
     "DeviceLimits",
+    "NetworkAnalyzer",
     "Oscilloscope",
     "PulsedIVAnalyzer",
     "Range",

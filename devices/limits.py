@@ -41,6 +41,8 @@ class DeviceLimits:
     tau
         A lower estimate of the fastest thermal time constant. Without it, every pulse is taken
         to heat the channel as a steady bias would.
+    rf_power
+        The largest source power of a VNA, in dBm.
     """
 
     gate: tuple[float, float] | None = None
@@ -52,6 +54,7 @@ class DeviceLimits:
     channel_temperature: float | None = None
     rth: float | None = None
     tau: float | None = None
+    rf_power: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("gate", "drain"):
@@ -60,6 +63,8 @@ class DeviceLimits:
         for name, unit in _UNITS.items():
             if (value := getattr(self, name)) is not None:
                 Range(1e-12, math.inf).check(name, value, unit)
+        if self.rf_power is not None:
+            Range(-150.0, 60.0).check("rf_power", self.rf_power, "dBm")
         if self.drain is not None and not self.drain[0] <= 0 <= self.drain[1]:
             raise LimitError(f"drain is {self.drain}; it must include 0 V, where the drain rests")
         if self.channel_temperature is not None:
@@ -107,6 +112,13 @@ class DeviceLimits:
             raise LimitError(
                 f"an ambient of {ambient:g} degC leaves no room below the device's "
                 f"channel_temperature limit of {most:g} degC"
+            )
+
+    def check_rf_power(self, power: float) -> None:
+        """Refuse a VNA's source power, in dBm, that is above ``rf_power``."""
+        if self.rf_power is not None and power > self.rf_power:
+            raise LimitError(
+                f"rf_power is {power:g} dBm, above the device's limit of {self.rf_power:g} dBm"
             )
 
     def as_dict(self) -> dict[str, Any]:

@@ -231,6 +231,13 @@ class Store:
 
     def load(self, *keys: Key) -> "xr.Dataset":
         """Return the IV data of one or more runs, as the live callbacks saw it."""
+        return self._load(keys, "data")
+
+    def load_s(self, *keys: Key) -> "xr.Dataset":
+        """Return the S-parameters of one or more runs, as the live callbacks saw them."""
+        return self._load(keys, "s_data")
+
+    def _load(self, keys: tuple[Key, ...], kind: str) -> "xr.Dataset":
         from ..analysis import IVRecorder
 
         if not keys:
@@ -238,7 +245,7 @@ class Store:
         recorder = IVRecorder()
         runs = self._find_all(keys)
         self.replay(runs, recorder)
-        data = recorder.data
+        data: xr.Dataset = getattr(recorder, kind)
         if mixed := mixed_devices(runs):
             logger.warning("%s", mixed)
             data.attrs["warnings"] = [*data.attrs.get("warnings", ()), mixed]
