@@ -1,6 +1,7 @@
 """Plots of IV data and results."""
 
 from . import fits as _fits  # noqa: F401  (registers its plots)
+from . import noise as _noise  # noqa: F401  (registers its plots)
 from . import table_model as _table_model  # noqa: F401  (registers its plots)
 from . import traps  # noqa: F401  (registers its plots)
 from . import waveforms as _waveforms  # noqa: F401  (registers its plots)

@@ -245,7 +245,7 @@ def _outliers(frequency: Floats, left: Floats) -> Mask:
     off = np.abs(off - np.median(off, axis=0))
     scale = np.maximum(_MAD * np.median(off, axis=0), _FLOOR)
     # Few rows tell their scatter poorly, and the limit makes room for that.
-    distance = (off / scale).max(axis=1) / (5 + 40 / count)
+    distance = (off / scale).max(axis=1) / (5 + 60 / count)
     return np.asarray((distance > 1) & (distance > np.median(distance)))
 
 
@@ -265,5 +265,6 @@ def _uncertainty(left: Floats, slopes: Floats) -> tuple[Floats, bool]:
     alike = float(np.mean(left[1:] * left[:-1], axis=0).max())
     systematic = alike > min(3 / math.sqrt(count), 0.9)
     widening = min((1 + alike) / max(1 - alike, 1e-9), count) if systematic else 1.0
-    sigma[seen] = np.sqrt(variance * widening)
+    # The weights come from the same rows, which flatters a fit to few of them.
+    sigma[seen] = np.sqrt(variance * widening * count / max(count - 2, 1))
     return sigma, systematic
