@@ -7,6 +7,7 @@ matrix through their currents, so any element may be zero.
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -205,7 +206,7 @@ def _nodal(e: Mapping[str, float], frequency: Floats, z0: float) -> Complex:
     jw = 2j * np.pi * frequency
     m = np.zeros((len(jw), _SIZE + 1, _SIZE + 1), complex)
 
-    def stamp(rows: tuple[int, int], columns: tuple[int, int], value: Complex | float) -> None:
+    def stamp(rows: tuple[int, int], columns: tuple[int, int], value: Any) -> None:
         for row, sign in zip(rows, (1, -1), strict=True):
             m[:, row, columns[0]] += sign * value
             m[:, row, columns[1]] -= sign * value

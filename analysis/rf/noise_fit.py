@@ -21,6 +21,7 @@ _LEAST_FOR_OUTLIERS = 5
 # No bench resolves less in NFmin (dB), ln Rn and the two parts of the optimum reflection.
 _FLOOR = np.array([0.005, 0.002, 0.002, 0.002])
 _MAD = 1.4826
+_BEND = 0.25
 _COLDEST = 1e-3  # K; at zero the optimum source may be undefined.
 _VAGUE = 0.5  # A temperature with a larger relative uncertainty is not given.
 
@@ -180,7 +181,7 @@ def _problem(
     per_kelvin = (np.array(warm) - fixed) / T0
     if not np.all((fixed + per_kelvin.sum(axis=0))[:, 0, 0].real > 0):
         raise InsufficientDataError("the circuit has no resistance that could be noisy")
-    target = _compared(*(part[used] for part in (measured.nfmin, measured.rn, measured.gamma_opt)))
+    target = _compared(measured.nfmin[used], measured.rn[used], measured.gamma_opt[used])
 
     def misfit(temperatures: Floats) -> Floats:
         model = from_chain(hertz, fixed + np.tensordot(temperatures, per_kelvin, 1), z0)
@@ -231,7 +232,7 @@ def _descend(misfit: Callable[[Floats], Floats], at: Floats, kept: Mask, *, robu
 
 
 def _outliers(frequency: Floats, left: Floats) -> Mask:
-    """Mark rows far from the misfit's own trend, so that a poor model neither hides nor makes one.
+    """Mark rows far from the misfit's own trend, so that a poor model does not make outliers.
 
     The trend is the repeated-median line over frequency.
     """
@@ -244,6 +245,8 @@ def _outliers(frequency: Floats, left: Floats) -> Mask:
     off = left - slope * frequency[:, None]
     off = np.abs(off - np.median(off, axis=0))
     scale = np.maximum(_MAD * np.median(off, axis=0), _FLOOR)
+    # The misfit of a poor model also bends away from the line, by a part of its own size.
+    scale = np.maximum(scale, _BEND * np.median(np.abs(left), axis=0))
     # Few rows tell their scatter poorly, and the limit makes room for that.
     distance = (off / scale).max(axis=1) / (5 + 60 / count)
     return np.asarray((distance > 1) & (distance > np.median(distance)))
