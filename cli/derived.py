@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .command import Answer, Command, table
-from .inputs import split_input
+from .inputs import files_of
 from .selection import is_stored, runs_of
 
 if TYPE_CHECKING:
@@ -67,7 +67,7 @@ def provenance_of(args: Namespace) -> dict[str, Any]:
 
     sources: list[RunInfo | Path] = []
     for name in _names(args):
-        sources += runs_of(args, name) if is_stored(name) else [Path(split_input(name)[0])]
+        sources += runs_of(args, name) if is_stored(name) else files_of(name)
     settings = {k: v for k, v in vars(args).items() if k not in _NOT_SETTINGS and k[0] != "_"}
     return provenance(args.command, sources, settings)
 

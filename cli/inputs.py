@@ -46,8 +46,8 @@ def add_inputs(parser: ArgumentParser, count: int | str = "+", meaning: str = _I
     files.add_argument("--sheet", help="the one sheet or test to read, by name or number")
     files.add_argument(
         "--kind",
-        choices=("iv", "capture"),
-        help="what a file with a time column holds (default: told from its times)",
+        choices=("iv", "capture", "s"),
+        help="read a file as IV data, a capture or S-parameters (default: told from its content)",
     )
 
 
@@ -98,16 +98,26 @@ def output_path(args: Namespace, *further: str | None) -> Path:
     """Return the output file, unless writing it would destroy an input."""
     path = Path(args.output)
     names = [*(split_input(name)[0] for name in args.inputs), *further]
-    inputs = [Path(name) for name in names if name and Path(name).is_file()]
+    inputs = [file for name in names if name for file in files_of(name) if file.is_file()]
     if path.exists() and any(map(path.samefile, inputs)):
         raise ValueError(f"{path} is one of the inputs; name another output")
     return path
+
+
+def files_of(name: str) -> list[Path]:
+    """Return the file that an input names, or the S-parameter files of a folder."""
+    from ..storage.formats.s_kinds import s_files
+
+    path = Path(split_input(name)[0])
+    return s_files(path) if path.is_dir() else [path]
 
 
 def _load_one(args: Namespace, name: str) -> "xr.Dataset":
     from ..storage import read_iv
 
     if not is_stored(name):
+        if Path(split_input(name)[0]).is_dir():
+            raise ValueError(f"{name} is a folder; for IV data, name the files in it")
         if is_capture(args, name):
             raise ValueError(
                 f"{name} is a captured pulse, for show, waveform or tau; if not, use --kind iv"
@@ -133,6 +143,7 @@ def reading_options(args: Namespace, name: str) -> dict[str, Any]:
     if own and is_run(path):
         raise ValueError(f"{path} is not a file; a stored run keeps its own conditions")
     sheet, conditions = own.pop("sheet", args.sheet), dict(args.condition)
+    own = {key: value for key, value in own.items() if key not in ("matrix", "swap_ports")}
     # The last spelling of a condition wins, so the file's own go to the end.
     conditions = {key: value for key, value in conditions.items() if key not in own} | own
     options = {"columns": dict(args.column), "conditions": conditions, "drive": args.drive}
@@ -146,7 +157,7 @@ def is_capture(args: Namespace, name: str) -> bool:
     if is_stored(name):
         return all(run.plan_name in CAPTURES for run in runs_of(args, name))
     if args.kind or "time" in dict(args.column):
-        return bool(args.kind != "iv")
+        return args.kind in (None, "capture")
     return scope.is_capture(split_input(name)[0])
 
 

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 from .command import Answer, Command, table
 from .derived import derived, provenance_of
 from .inputs import (
-    add_inputs,
     doubts_about,
     is_capture,
     load,
@@ -17,6 +16,7 @@ from .inputs import (
     recorded,
     split_input,
 )
+from .rf_inputs import add_s_inputs, dc_of, is_s_input, load_s
 from .selection import is_stored, runs_of
 from .stored import OWN_ANALYSES, own_analyses
 from .thermal import add_settings, settings
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 def _arguments(parser: ArgumentParser) -> None:
-    add_inputs(parser)
+    add_s_inputs(parser)
     parser.add_argument("-o", "--output", metavar="OUT.html", help="default: TITLE-report.html")
     parser.add_argument("--title", help="default: the device's name, or the file's or its folder's")
     add_settings(parser)
@@ -49,9 +49,9 @@ def _report(args: Namespace) -> Answer:
         args.output = f"{stem or 'device'}-report.html"
     path = html_path(output_path(args))
 
-    sources = [*(_of_run(args, run) for run in runs), *(_of_file(args, name) for name in files)]
-    if all(source.data is None and source.capture is None for source in sources):
-        raise InsufficientDataError("these runs hold no IV points and no capture")
+    sources = [*(_of_run(args, run) for run in runs), *_of_files(args, files)]
+    if all(part is None for source in sources for part in (source.data, source.capture, source.s)):
+        raise InsufficientDataError("these runs hold no IV points and no capture, nor S-parameters")
     origin, bench = provenance_of(args), BenchRecord()
     if runs:
         Store(args.data).replay(runs, bench)
@@ -93,7 +93,23 @@ def _of_run(args: Namespace, run: "RunInfo") -> "Source":
         recorder.data if recorder.has_data else None,
         next(reversed(recorder.waveforms), None),
         dict(own_analyses(args, run)) if run.plan_name in OWN_ANALYSES else {},
+        s=recorder.s_data if recorder.has_s_data else None,
     )
+
+
+def _of_files(args: Namespace, names: list[str]) -> list["Source"]:
+    from ..report.inputs import Source
+
+    networks = [name for name in names if is_s_input(args, name)]
+    sources = [_of_file(args, name) for name in names if name not in networks]
+    for name in networks:
+        if (data := dc_of(args, name)) is not None:
+            sources.append(Source(Path(split_input(name)[0]).name, data))
+    if networks:
+        more = f" and {len(networks) - 1} more" * (len(networks) > 1)
+        first = Path(split_input(networks[0])[0]).resolve().name
+        sources.append(Source(first + more, s=load_s(args, networks)))
+    return sources
 
 
 def _of_file(args: Namespace, name: str) -> "Source":

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ..analysis import InsufficientDataError, Summary, combine, summarize
 from ..analysis.data import NOT_FOR_HEAT
+from ..analysis.rf.data import combine_s
 from ..analysis.summary import check_settings
 
 _T = TypeVar("_T")
@@ -26,12 +27,15 @@ class Source:
         What to call it, its IV data and its oscilloscope capture.
     analyses
         Those that its plan made, with the plan's settings, under their keys in ``replay``.
+    s
+        Its S-parameters.
     """
 
     name: str
     data: xr.Dataset | None = None
     capture: xr.Dataset | None = None
     analyses: Mapping[str, Callable[[], Any]] = field(default_factory=dict)
+    s: xr.Dataset | None = None
 
     @property
     def misleading(self) -> bool:
@@ -96,6 +100,12 @@ class Inputs:
         self.data = self.thermal_data = _combined(self.sources)
         if any(source.misleading for source in self.sources):
             self.thermal_data = _combined([s for s in self.sources if not s.misleading])
+
+    @cached_property
+    def s_data(self) -> xr.Dataset | None:
+        """The S-parameters of all sources as one set; None without any."""
+        parts = [source.s for source in self.sources if source.s is not None]
+        return combine_s(parts) if parts else None
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Return those of the named settings that were given."""

@@ -12,6 +12,7 @@ import xarray as xr
 
 from .. import __version__
 from ..analysis import terminals
+from ..analysis.rf.data import is_s_data
 from .content import Headline, Section, Table
 from .images import image, typeset
 from .inputs import Inputs, Source
@@ -40,7 +41,7 @@ def write_report(
     Parameters
     ----------
     data
-        IV data or a captured waveform, or any number of either.
+        IV data, S-parameters or a captured waveform, or any number of each.
     path
         The file to write, which ends in ``.html``. It is returned.
     title
@@ -51,12 +52,15 @@ def write_report(
     target = html_path(path)
     items = [data] if isinstance(data, xr.Dataset | str | os.PathLike) else list(data)
     if not items:
-        raise ValueError("a report needs IV data or a captured waveform")
+        raise ValueError("a report needs IV data or a captured waveform, or S-parameters")
     sources, origins = [], []
     for number, item in enumerate(items, 1):
-        terminals(item)  # Refuses anything else.
+        if not is_s_data(item):
+            terminals(item)  # Refuses anything else.
         name = Path(str(item.attrs.get("source", f"input {number}"))).name
-        sources.append(Source(name, item) if "point" in item.dims else Source(name, capture=item))
+        part = "s" if is_s_data(item) else "data" if "point" in item.dims else "capture"
+        held: dict[str, Any] = {part: item}
+        sources.append(Source(name, **held))
         origins += [{"run": uid} for uid in item.attrs.get("runs", ())] or [{"file": name}]
     page = render(Inputs(sources, settings, {"sources": origins, "settings": settings}), title)
     target.parent.mkdir(parents=True, exist_ok=True)

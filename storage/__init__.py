@@ -1,7 +1,7 @@
 """Stored runs (journal, databroker catalog, replay) and file formats."""
 
 from .fetching import fetch_runs
-from .formats import read_iv, read_waveform, write_iv
+from .formats import read_iv, read_s, read_waveform, write_iv
 from .journal import RunInfo
 from .lots import Lot, analyse_lot
 from .netlists.export import export_model
@@ -17,6 +17,7 @@ __all__ = [
     "export_model",
     "fetch_runs",
     "read_iv",
+    "read_s",
     "read_waveform",
     "write_iv",
 ]

@@ -1,8 +1,9 @@
-"""IV files: reading them into the data model, and writing the project's CSV."""
+"""Files: reading them into the data models, and writing them."""
 
 from .read import read_iv
+from .read_s import read_s
 from .scope import read_waveform
 from .text import FileFormatError
 from .write import write_iv
 
-__all__ = ["FileFormatError", "read_iv", "read_waveform", "write_iv"]
+__all__ = ["FileFormatError", "read_iv", "read_s", "read_waveform", "write_iv"]
