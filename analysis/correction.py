@@ -169,7 +169,7 @@ def from_study(
 ) -> Correction:
     """Correct the static families of a study."""
     value, rth_sigma = given_rth(rth) or (0.0, 0.0)
-    _check_target(temperature, power, quiescent)
+    check_target(temperature, power, quiescent)
     grid, fitted = _static_grid(study, order, shift)
     laws = TemperatureLaws(grid, fitted, rth, order, study.chuck_sigma)
     if power is None:
@@ -217,7 +217,8 @@ def from_study(
     return Correction(result, temperature, power, channel, order, error, tuple(warnings))
 
 
-def _check_target(t: float, power: float | None, quiescent: tuple[float, float] | None) -> None:
+def check_target(t: float, power: float | None, quiescent: tuple[float, float] | None) -> None:
+    """Refuse a target that is not one ambient with either a power or a quiescent bias."""
     if (power is None) == (quiescent is None):
         raise ValueError("give the target either as a power or as a quiescent bias")
     if power is not None and not 0 <= power < math.inf:

@@ -113,13 +113,8 @@ class TemperatureLaws:
     def extrapolation(self, channel: float, points: np.ndarray) -> list[str]:
         """Warn where a channel temperature lies well outside those that the points had."""
         measured = self._channel[: self._fitted, points]
-        beyond = np.maximum(np.nanmin(measured, 0) - channel, channel - np.nanmax(measured, 0))
-        if not (beyond > _FAR).any():
-            return []
-        return [
-            f"{(beyond > _FAR).sum()} of {len(beyond)} points are extrapolated in temperature, by "
-            f"up to {beyond.max():.0f} K; static curves over a wider range of ambient would help"
-        ]
+        coolest, hottest = np.nanmin(measured, 0), np.nanmax(measured, 0)
+        return extrapolation_warning(channel, coolest, hottest, "points", "static curves")
 
     def _basis(self, channel: Floats) -> Floats:
         x, terms = (channel - self._middle) / 50, (self._order or 3) + 1
@@ -133,3 +128,16 @@ class TemperatureLaws:
     def _current(self, channel: Floats) -> Floats:
         law = self._law(channel)
         return np.asarray(self._scale * np.exp(law, where=self._log, out=law))
+
+
+def extrapolation_warning(
+    channel: float, coolest: Floats, hottest: Floats, items: str, measurement: str
+) -> list[str]:
+    """Warn of the items whose measured channel temperatures all lie far from the target's."""
+    beyond = np.maximum(coolest - channel, channel - hottest)
+    if not (beyond > _FAR).any():
+        return []
+    return [
+        f"{(beyond > _FAR).sum()} of {len(beyond)} {items} are extrapolated in temperature, by up "
+        f"to {beyond.max():.0f} K; {measurement} over a wider range of ambient would help"
+    ]

@@ -1,0 +1,210 @@
+"""Gain, stability, fT and fmax at every bias of a two-port."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from ..data import Floats
+from ..results import Result, quantity, require_positive
+from .bias_points import bias_text, conditions, good_biases, in_columns, spaced
+from .cutoff import NO_GAIN, Cutoff, cutoff
+from .data import NOISE, Complex, matrices
+
+_GAINS = ("h21", "u", "msg", "mag", "max_gain")
+_AT_FREQUENCY = ("h21", "u", "max_gain", "k", "mu")
+# S21 and S12 this alike are those of a passive device, whose U is one error over another.
+_RECIPROCAL = 0.2
+_MOST_REFLECTION = 1.1
+
+
+@dataclass(frozen=True)
+class BiasGain:
+    """The figures of one bias. Gains are in dB, at the result's `frequency`, and NaN if undefined.
+
+    `max_gain` is MAG where the device is unconditionally stable (`mu` above one), and else MSG.
+    `stable_from` is the frequency from which it is so up to the end of the band, or None.
+    """
+
+    bias: dict[str, float]
+    ft: Cutoff
+    fmax: Cutoff
+    h21: float
+    u: float
+    max_gain: float
+    k: float
+    mu: float
+    stable_from: float | None
+
+
+@dataclass(frozen=True, repr=False)
+class GainFigures(Result):
+    """fT, fmax, gain and stability over bias.
+
+    Attributes
+    ----------
+    ft, fmax
+        The highest of all biases in Hz, or None where no bias can tell.
+    frequency, biases
+        The frequency in Hz of the tabulated gains, and the figures of each usable bias.
+    curves
+        ``h21``, ``u``, ``msg``, ``mag`` and ``max_gain`` in dB, and ``k`` and ``mu``, along
+        (``bias``, ``frequency``), with the bias columns. NaN marks a negative U, and MAG where
+        there is none.
+    """
+
+    ft: float | None
+    fmax: float | None
+    frequency: float
+    biases: tuple[BiasGain, ...]
+    curves: xr.Dataset = field(compare=False)
+    warnings: tuple[str, ...] = ()
+
+    def peak(self, name: str = "ft") -> int:
+        """Return the place in `biases` of the highest ft or fmax, or else of the most gain."""
+        if name not in ("ft", "fmax"):
+            raise ValueError(f"name is {name!r}; it must be ft or fmax")
+        ranks = [(getattr(b, name).value or 0, np.nan_to_num(b.max_gain)) for b in self.biases]
+        return ranks.index(max(ranks))
+
+    def rows(self) -> list[tuple[str, str]]:
+        """Return the result as labelled lines of text."""
+        lines = []
+        for name, label in (("ft", "peak fT"), ("fmax", "peak fmax")):
+            best = self.biases[self.peak(name)]
+            found = getattr(best, name)
+            lines.append((label, f"{found.amount} at {bias_text(best.bias)}: {found.origin}"))
+        cells = self.cells()
+        note = f"gains at {quantity(self.frequency, 'Hz')}; m measured, e extrapolated, a assumed"
+        shown = f"{len(cells) - 1} of " * (len(cells) - 1 < len(self.biases))
+        return [*lines, (f"{shown}{len(self.biases)} biases", note), *in_columns(cells)]
+
+    def cells(self) -> list[list[str]]:
+        """Return a table of some biases, the peaks among them, under its head."""
+
+        def brief(found: Cutoff) -> str:
+            return f"{found.amount} {found.method[0]}" if found.method else "-"
+
+        def number(value: float, form: str) -> str:
+            return format(value, form) if np.isfinite(value) else "-"
+
+        cells = [["bias", "fT", "fmax", "h21 dB", "U dB", "MSG/MAG dB", "K", "mu", "stable from"]]
+        for place in sorted({*spaced(len(self.biases)), self.peak(), self.peak("fmax")}):
+            b = self.biases[place]
+            gains = (number(gain, "z.1f") for gain in (b.h21, b.u, b.max_gain))
+            stable = "-" if b.stable_from is None else quantity(b.stable_from, "Hz")
+            factors = (number(factor, "z.3f") for factor in (b.k, b.mu))
+            cells.append([bias_text(b.bias), brief(b.ft), brief(b.fmax), *gains, *factors, stable])
+        return cells
+
+
+def gain_figures(
+    data: xr.Dataset, *, frequency: float | None = None, spot: float | None = None
+) -> GainFigures:
+    """Find fT, fmax, gain and stability at every bias, of a FET or a bipolar device.
+
+    fT is where abs(h21) falls to one, and fmax where Mason's U does. Beyond the band each is
+    extrapolated at -20 dB per decade, but only from an octave that has this slope.
+
+    Parameters
+    ----------
+    data
+        S-parameters. Pads lower fT, so `deembed` them first.
+    frequency
+        Tabulate gain and stability at the measured frequency nearest to this one, in Hz. The
+        default is `spot`, or else the middle of the band.
+    spot
+        Extrapolate from this one frequency in Hz, as a foundry's figures often are. Data of fewer
+        than three frequencies needs it, and its slope is then assumed.
+    """
+    require_positive(frequency=frequency, spot=spot)
+    data, warnings = good_biases(data)
+    hertz, s = matrices(data)
+    for name, value in (("frequency", frequency), ("spot", spot)):
+        if value is not None and not 0.99 * hertz[0] <= value <= 1.01 * hertz[-1]:
+            band = " to ".join(quantity(end, "Hz") for end in hertz[[0, -1]])
+            raise ValueError(f"{name} is {quantity(value, 'Hz')}, outside the measured {band}")
+    at = int(np.argmin(np.abs(hertz - (frequency or spot or (hertz[0] + hertz[-1]) / 2))))
+    linear = two_port_figures(s)
+    shown = {name: _decibels(v) if name in _GAINS else v for name, v in linear.items()}
+    biases = []
+    for row, bias in enumerate(conditions(data)):
+        read = np.isfinite(s[row]).all(axis=(1, 2))
+        forward, reverse = s[row, read, 1, 0], s[row, read, 0, 1]
+        passive = np.mean(np.abs(forward - reverse) <= _RECIPROCAL * np.abs(reverse)) > 0.5
+        ft, fmax = (
+            NO_GAIN if passive else cutoff(hertz, linear[name][row], spot) for name in ("h21", "u")
+        )
+        here = {name: float(shown[name][row, at]) for name in _AT_FREQUENCY}
+        stable = _stable_from(hertz[read], linear["mu"][row, read])
+        biases.append(BiasGain(bias, ft, fmax, stable_from=stable, **here))
+
+    curves = data.drop_vars(["s", "to_port", "from_port"])
+    curves = curves.drop_vars([*NOISE, "noise_frequency"], errors="ignore").assign_coords(
+        frequency=("frequency", hertz, {"units": "Hz"})
+    )
+    for name, values in shown.items():
+        curves[name] = (("bias", "frequency"), values, {"units": "dB"} if name in _GAINS else {})
+    ft_peak, fmax_peak = (
+        max(filter(None, (getattr(b, name).value for b in biases)), default=None)
+        for name in ("ft", "fmax")
+    )
+    warnings += _doubts(biases, hertz, s)
+    return GainFigures(ft_peak, fmax_peak, float(hertz[at]), tuple(biases), curves, tuple(warnings))
+
+
+def two_port_figures(s: Complex) -> dict[str, Floats]:
+    """Return the power gains as ratios, with Rollett's K and the load's mu, for a stack of S."""
+    s11, s12, s21, s22 = s[..., 0, 0], s[..., 0, 1], s[..., 1, 0], s[..., 1, 1]
+    loop = s12 * s21
+    delta, size, forward = s11 * s22 - loop, np.abs(loop), np.abs(s21) ** 2
+    # Written in 2 K |S12 S21|, the gains stay finite for a device without feedback.
+    b = 1 - np.abs(s11) ** 2 - np.abs(s22) ** 2 + np.abs(delta) ** 2
+    with np.errstate(all="ignore"):
+        mu = (1 - np.abs(s11) ** 2) / (np.abs(s22 - delta * s11.conj()) + size)
+        mag = np.where(mu > 1, 2 * forward / (b + np.sqrt(b**2 - 4 * size**2)), np.nan)
+        msg = np.abs(s21) / np.abs(s12)
+        return {
+            "h21": 4 * forward / np.abs((1 - s11) * (1 + s22) + loop) ** 2,
+            "u": np.abs(s21 - s12) ** 2 / (b - 2 * (s21 * s12.conj()).real),
+            "msg": msg,
+            "mag": mag,
+            "max_gain": np.where(mu > 1, mag, msg),
+            "k": b / (2 * size),
+            "mu": mu,
+        }
+
+
+def _decibels(ratio: Floats) -> Floats:
+    return np.asarray(10 * np.log10(np.where(ratio > 0, ratio, np.nan)))
+
+
+def _stable_from(frequency: Floats, mu: Floats) -> float | None:
+    first = np.flatnonzero(~(mu > 1)).max(initial=-1) + 1
+    return float(frequency[first]) if first < len(mu) else None
+
+
+def _doubts(biases: list[BiasGain], frequency: Floats, s: Complex) -> list[str]:
+    notes = []
+    for name, label in (("ft", "fT"), ("fmax", "fmax")):
+        found: list[Cutoff] = [getattr(bias, name) for bias in biases]
+        if reasons := Counter(each.reason for each in found if each.reason):
+            listed = "; ".join(f"{reason} ({count})" for reason, count in reasons.most_common())
+            notes.append(
+                f"cannot tell {label} at {reasons.total()} of {len(found)} biases: {listed}"
+            )
+    if any(cut.method == "assumed" for bias in biases for cut in (bias.ft, bias.fmax)):
+        notes.append("the slope of 20 dB/decade is assumed; a sweep of frequency would check it")
+    elif len(frequency) < 3:
+        notes.append("sweep the frequency, or name a spot frequency (--spot) to assume the slope")
+    reflects = np.abs(s[..., [0, 1], [0, 1]]).max(axis=-1) > _MOST_REFLECTION
+    if reflects.any():
+        first = quantity(frequency[reflects.any(axis=0)][0], "Hz")
+        notes.append(
+            f"abs(S11) or abs(S22) exceeds {_MOST_REFLECTION} at {reflects.sum()} points, from "
+            f"{first}: K and mu there show a bad calibration, or a device near oscillation"
+        )
+    if missing := int((~np.isfinite(s).all(axis=(2, 3))).sum()):
+        notes.append(f"{missing} of {s[..., 0, 0].size} points were not measured, and are left out")
+    return notes
