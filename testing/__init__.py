@@ -7,10 +7,17 @@ if TYPE_CHECKING:
     from .analyzers import AnalyzerConformance
     from .chucks import ChuckConformance
     from .scopes import ScopeConformance, ScopeRig
+    from .vnas import NetworkAnalyzerConformance
 
-__all__ = ["AnalyzerConformance", "ChuckConformance", "ScopeConformance", "ScopeRig"]
+__all__ = [
+    "AnalyzerConformance",
+    "ChuckConformance",
+    "NetworkAnalyzerConformance",
+    "ScopeConformance",
+    "ScopeRig",
+]
 
-_HOMES = dict(zip(__all__, ("analyzers", "chucks", "scopes", "scopes"), strict=True))
+_HOMES = dict(zip(__all__, ("analyzers", "chucks", "vnas", "scopes", "scopes"), strict=True))
 
 
 def __getattr__(name: str) -> Any:

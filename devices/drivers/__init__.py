@@ -3,6 +3,7 @@
 from .ers import ErsAc3Chuck
 from .keithley2600b import Keithley2600B
 from .keithley4200a import Keithley4200A
+from .keysight_pna import KeysightPNA
 from .manual import ManualChuck
 from .sentio import SentioChuck
 from .tektronix import TektronixScope
@@ -12,6 +13,7 @@ __all__ = [
     "ErsAc3Chuck",
     "Keithley2600B",
     "Keithley4200A",
+    "KeysightPNA",
     "ManualChuck",
     "SentioChuck",
     "TektronixScope",
