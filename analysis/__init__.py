@@ -23,6 +23,9 @@ from .resistance import ThermalResistance, thermal_resistance
 from .results import InsufficientDataError
 from .rf.circuit import Circuit, Extrinsic, Intrinsic
 from .rf.data import combine_s, s_data
+from .rf.deembedding import deembed
+from .rf.extraction import extract_circuit
+from .rf.extraction_results import Extraction, GateDiode
 from .rf.noise import NoiseSources, circuit_noise
 from .rf.noise_fit import NoiseFit, fit_noise
 from .rf.noise_parameters import NoiseParameters, measured_noise
@@ -42,7 +45,9 @@ __all__ = [
     "Correction",
     "Difference",
     "ElectrothermalModel",
+    "Extraction",
     "Extrinsic",
+    "GateDiode",
     "IVRecorder",
     "InsufficientDataError",
     "Intrinsic",
@@ -73,7 +78,9 @@ __all__ = [
     "combine_s",
     "compare",
     "correct",
+    "deembed",
     "dynamic_on_resistance",
+    "extract_circuit",
     "families",
     "fit_model",
     "fit_models",

@@ -26,7 +26,7 @@ _NOT_SETTINGS = (
     "timeout",
 )
 # Options that name a further input.
-_FURTHER = ("shift", "waveform")
+_FURTHER = ("shift", "waveform", "extrinsic", "open", "short")
 
 
 def derived(command: Command, *, one_device: bool = True) -> Command:

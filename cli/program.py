@@ -14,6 +14,7 @@ from . import (
     demo,
     derived,
     export,
+    extract,
     fit,
     init,
     lots,
@@ -51,6 +52,7 @@ COMMANDS = (
     *fit.COMMANDS,
     *predict.COMMANDS,
     *export.COMMANDS,
+    *extract.COMMANDS,
     *waveform.COMMANDS,
 )
 

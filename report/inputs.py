@@ -8,7 +8,14 @@ from typing import Any, TypeVar
 
 import xarray as xr
 
-from ..analysis import InsufficientDataError, Summary, combine, summarize
+from ..analysis import (
+    Extraction,
+    InsufficientDataError,
+    Summary,
+    combine,
+    extract_circuit,
+    summarize,
+)
 from ..analysis.data import NOT_FOR_HEAT
 from ..analysis.rf.data import combine_s
 from ..analysis.summary import check_settings
@@ -106,6 +113,11 @@ class Inputs:
         """The S-parameters of all sources as one set; None without any."""
         parts = [source.s for source in self.sources if source.s is not None]
         return combine_s(parts) if parts else None
+
+    @cached_property
+    def extraction(self) -> Extraction | None:
+        """The equivalent circuit at every bias; None without S-parameters."""
+        return None if self.s_data is None else extract_circuit(self.s_data)
 
     def chosen(self, *names: str) -> dict[str, Any]:
         """Return those of the named settings that were given."""

@@ -1,7 +1,8 @@
 """Stored runs (journal, databroker catalog, replay) and file formats."""
 
 from .fetching import fetch_runs
-from .formats import read_iv, read_s, read_waveform, write_iv
+from .formats import read_iv, read_s, read_waveform, write_iv, write_s
+from .formats.elements import read_extrinsic
 from .journal import RunInfo
 from .lots import Lot, analyse_lot
 from .netlists.export import export_model
@@ -16,8 +17,10 @@ __all__ = [
     "analyse_lot",
     "export_model",
     "fetch_runs",
+    "read_extrinsic",
     "read_iv",
     "read_s",
     "read_waveform",
     "write_iv",
+    "write_s",
 ]

@@ -1,0 +1,77 @@
+"""Open-short de-embedding: from the probe tips to the transistor's own terminals."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..results import quantity
+from .data import MATRIX, NOISE, Complex, matrices
+
+
+def deembed(
+    data: xr.Dataset, *, open: xr.Dataset | None = None, short: xr.Dataset | None = None
+) -> xr.Dataset:
+    """Remove what the dummy structures measure: Z = (Y - Yopen)^-1 - (Yshort - Yopen)^-1.
+
+    Either dummy may come alone. Each holds one measurement, at every frequency of the data:
+    nothing is interpolated. Noise parameters belong to the outer plane, and are left out.
+    """
+    import skrf
+    from skrf.calibration import deembedding
+
+    frequency, s = matrices(data)
+    given = {name: d for name, d in (("open", open), ("short", short)) if d is not None}
+    if not given:
+        raise ValueError("de-embedding needs an open dummy, a short dummy or both")
+    if "bias" not in data.dims or "frequency" not in data.dims:
+        data = data.expand_dims([name for name in MATRIX[:2] if name not in data["s"].dims])
+    known = np.isfinite(s).all(axis=(2, 3)) & (frequency > 0)
+    dummies = {name: _at(name, d, frequency, known.any(axis=0)) for name, d in given.items()}
+    if len(dummies) == 2 and np.array_equal(*dummies.values(), equal_nan=True):
+        raise ValueError("the open and the short dummy are the same measurement")
+    if swapped := [name for name, dummy in dummies.items() if _is_opposite(name, dummy)]:
+        raise ValueError(f"the {swapped[0]} dummy reflects like its opposite; are they swapped?")
+    rows, columns = np.nonzero(known)
+    # One long network of all biases: scikit-rf works point by point, and needs only a rising axis.
+    axis = skrf.Frequency.from_f(np.arange(1, len(rows) + 1), unit="Hz")
+
+    def network(values: Complex, source: xr.Dataset) -> Any:
+        built = skrf.Network(frequency=axis, s=values, z0=source.attrs["z0"])
+        if source.attrs["z0"] != data.attrs["z0"]:
+            built.renormalize(data.attrs["z0"])
+        return built
+
+    inner = np.full_like(s, np.nan)
+    if len(rows):
+        method = getattr(deembedding, "".join(name.capitalize() for name in given))
+        networks = [network(dummies[name][columns], dummy) for name, dummy in given.items()]
+        inner[known] = method(*networks).deembed(network(s[known], data)).s
+    result = data.assign(s=(MATRIX, inner)).assign_attrs(deembedded="-".join(given))
+    if any(name in data for name in NOISE):
+        note = "the noise parameters were measured outside the dummies, and are left out"
+        result = result.drop_vars([*NOISE, "noise_frequency"], errors="ignore")
+        result.attrs["warnings"] = [*data.attrs.get("warnings", ()), note]
+    return result
+
+
+def _at(name: str, dummy: xr.Dataset, frequency: Any, needed: Any) -> Complex:
+    """Return a dummy's S at the data's frequencies."""
+    own, s = matrices(dummy)
+    if len(s) != 1:
+        raise ValueError(f"the {name} dummy holds {len(s)} measurements; give one")
+    nearest = np.abs(own - frequency[:, None]).argmin(axis=1)
+    found: Complex = s[0, nearest]
+    found[~np.isclose(own[nearest], frequency, rtol=1e-6, atol=0)] = np.nan
+    if len(lacking := frequency[needed & ~np.isfinite(found).all(axis=(1, 2))]):
+        raise ValueError(
+            f"the {name} dummy lacks {len(lacking)} of the data's frequencies, the first at "
+            f"{quantity(lacking[0], 'Hz')}; measure it on the same sweep"
+        )
+    return found
+
+
+def _is_opposite(name: str, s: Complex) -> bool:
+    """Tell whether both ports of an open look shorted at the lowest frequency, or the reverse."""
+    lowest = s[np.isfinite(s).all(axis=(1, 2))][:1].diagonal(axis1=1, axis2=2).real
+    return bool(lowest.size and np.all(lowest * (1 if name == "open" else -1) < -0.7))

@@ -1,0 +1,197 @@
+"""From S-parameters to the equivalent circuit at every bias."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import astuple
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from ..data import OK, Floats
+from ..results import InsufficientDataError
+from . import refinement
+from .circuit import EXTRINSIC_UNITS, INTRINSIC_UNITS, Extrinsic
+from .data import MATRIX, bias_names, matrices
+from .extraction_results import FLAGS, Extraction, percent
+from .gate_diode import gate_diodes
+from .intrinsic import CORE, NAMES, Elements, branches, closed_form, spreads
+from .screening import Band, Mask, Sweeps, is_cold, screen
+from .shell import find_shell
+
+_CHUNK = 4000  # points at a time, which stay in the processor's cache
+_UNDETERMINED = 0.5  # uncertainty over value
+_POOR_FIT, _NOT_FLAT = 0.05, 0.1
+
+
+def extract_circuit(
+    data: xr.Dataset,
+    extrinsic: Extrinsic | Literal["cold", "fit"] | None = None,
+    *,
+    frequency_range: Band | None = None,
+    resistance: Mapping[str, float] | None = None,
+    refine: bool = True,
+) -> Extraction:
+    """Extract the small-signal equivalent circuit at every bias.
+
+    Parameters
+    ----------
+    data
+        S-parameters, de-embedded if need be.
+    extrinsic
+        The shell; ``Extrinsic()`` is none. ``"cold"`` takes it from the biases at Vds = 0, and
+        ``"fit"`` fits it to the others. By default the first of these that the data allows.
+    frequency_range
+        The lowest and highest frequency to use, in Hz; None leaves an end open.
+    resistance
+        Values known from DC, in ohms: ``rg``, ``rs``, ``rd``, or for cold data ``rch``, the
+        channel's at the most open bias.
+    refine
+        Whether to follow the closed form by least squares on S, which gives the uncertainties.
+    """
+    matrices(data)
+    if "bias" not in data.dims:
+        data = data.map(lambda item: item.expand_dims("bias"), keep_attrs=True)
+    if "frequency" not in data.dims:
+        data = data.assign(s=data["s"].expand_dims("frequency"))
+    sweeps, bad, notes = screen(data, frequency_range)
+    with np.errstate(all="ignore"):  # What cannot be worked out is NaN, and is flagged below.
+        shell = find_shell(data, sweeps, extrinsic, resistance or {})
+        size = max(_CHUNK // len(sweeps.frequency), 1)
+        parts = [
+            _solve(sweeps.some(slice(start, start + size)), shell.extrinsic, refine)
+            for start in range(0, len(sweeps.s), size)
+        ]
+        found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        if refine and shell.covariance is not None:
+            _add_shell_uncertainty(found, sweeps, shell.extrinsic, shell.covariance)
+        elements = _as_dataset(data, found, shell.extrinsic)
+        if not (elements["status"].values == OK).any():
+            raise InsufficientDataError(
+                "no bias gives a circuit; check that these are a transistor's S-parameters"
+            )
+        diodes, remarks = gate_diodes(elements, shell.extrinsic)
+    earlier = data.attrs.get("warnings", ())
+    return Extraction(
+        extrinsic=shell.extrinsic,
+        extrinsic_sigma=shell.sigma,
+        origin=shell.origin,
+        relation=shell.relation,
+        elements=elements,
+        data=data.assign(used=(MATRIX[:2], sweeps.used), bad=(MATRIX[:2], bad)),
+        diodes=diodes,
+        warnings=(*shell.warnings, *earlier, *notes, *_doubts(elements, sweeps), *remarks),
+    )
+
+
+def _solve(sweeps: Sweeps, extrinsic: Extrinsic, refine: bool) -> Elements:
+    measured = branches(sweeps, extrinsic)
+    elements = closed_form(measured)
+    if refine:
+        elements, sigma, error = refinement.refine(sweeps, extrinsic, elements)
+    else:
+        error = refinement.s_error(sweeps, extrinsic, elements)
+        sigma = {name: np.full(len(error), np.nan) for name in NAMES}
+    return {
+        **elements,
+        **{f"{name}_sigma": values for name, values in sigma.items()},
+        **{f"{name}_spread": values for name, values in spreads(measured, elements).items()},
+        "s_error": error,
+    }
+
+
+def _add_shell_uncertainty(
+    found: Elements, sweeps: Sweeps, extrinsic: Extrinsic, covariance: Floats
+) -> None:
+    """Widen each uncertainty by what the shell's own does to the closed form."""
+    few, share = sweeps.some(slice(None), 12), 0.01
+    centre = closed_form(branches(few, extrinsic), found)
+    size = np.sqrt(covariance.diagonal())
+    size[size == 0] = 1
+    variances, axes = np.linalg.eigh(covariance / np.outer(size, size))
+    for variance, axis in zip(variances, axes.T, strict=True):
+        if variance > 1e-9:
+            moved = astuple(extrinsic) + share * np.sqrt(variance) * axis * size * (
+                covariance.diagonal() > 0
+            )
+            shell = Extrinsic(**dict(zip(EXTRINSIC_UNITS, moved, strict=True)))
+            for name, values in closed_form(branches(few, shell), found).items():
+                change = (values - centre[name]) / share
+                found[f"{name}_sigma"] = np.hypot(found[f"{name}_sigma"], change)
+
+
+def _as_dataset(data: xr.Dataset, found: Elements, shell: Extrinsic) -> xr.Dataset:
+    solved = np.isfinite([found[name] for name in (*NAMES, "s_error")]).all(axis=0)
+    found = {name: np.where(solved, values, np.nan) for name, values in found.items()}
+    columns: dict[str, Any] = {
+        n: v.variable for n, v in data.data_vars.items() if v.dims == ("bias",)
+    }
+    status = data["status"].values.copy()
+    status[~solved & (status == OK)] = "unsolved"
+    columns["status"] = ("bias", status)
+
+    names = bias_names(data)
+    gate, drain, output, leak = (data[name].values for name in names)
+    blocking = (found["ggs"] + found["ggd"] < 1e-3) & (names[0] == "vgs")
+    leak = np.where(np.isnan(leak) & blocking, 0, leak)
+    output = np.where(np.isnan(output) & is_cold(data) & (leak == 0), 0, output)
+    common = _drop(output + leak, shell.rs)
+    inner = (gate - _drop(leak, shell.rg) - common, drain - _drop(output, shell.rd) - common)
+    for name, values in zip(names, inner, strict=False):
+        columns[f"{name}_inner"] = ("bias", values, {"units": "V"})
+    for name, values in found.items():
+        unit = INTRINSIC_UNITS.get(name.removesuffix("_sigma"))
+        columns[name] = ("bias", values, {"units": unit} if unit else {})
+
+    unsure = {n: found[f"{n}_sigma"] > _UNDETERMINED * np.abs(found[n]) for n in NAMES}
+    unsure["ri"] |= (found["ri"] == 0) & (found["ggs"] != 0)  # Too few frequencies for both.
+    unsure["tau"] |= unsure["gm"] | is_cold(data)
+    odd = {name: (found[name] < 0) & ~unsure[name] for name in NAMES}
+    odd["gm"] &= ~is_cold(data)  # There it passes through zero.
+    for flag, marks in zip(FLAGS, (odd, unsure), strict=True):
+        rows = np.array([marks[name] for name in NAMES]).T
+        texts = [
+            " ".join(n for n, on in zip(NAMES, row, strict=True) if on) for row in rows.tolist()
+        ]
+        columns[flag] = ("bias", np.array(texts, dtype=object))
+    return xr.Dataset(columns)
+
+
+def _drop(current: Floats, resistance: float) -> Floats:
+    """Return the voltage over a resistance; over none, even an unknown current drops nothing."""
+    return current * resistance if resistance else np.zeros_like(current)
+
+
+def _doubts(elements: xr.Dataset, sweeps: Sweeps) -> Iterator[str]:
+    status = elements["status"].values
+    solved: Mask = status == OK
+    if bias_names(elements)[0] != "vgs":
+        yield "this is a FET's circuit on a bipolar device: read ggs as 1/rpi, and cgs as Cpi"
+    if lost := np.sum(status == "unsolved"):
+        yield f"{lost} biases have no usable frequency, or give no circuit"
+    if (sweeps.used.sum(axis=1)[solved] == 1).any():
+        yield (
+            "one frequency gives eight numbers for seven elements: a small S error proves little, "
+            "and uncertainty and flatness are unknown"
+        )
+    errors = elements["s_error"].values[solved]
+    if poor := np.sum(errors > _POOR_FIT):
+        yield (
+            f"the circuit misses S by more than {percent(_POOR_FIT)} at {poor} of {len(errors)} "
+            f"biases ({percent(errors.max())} at worst): check the extrinsic elements and the "
+            "de-embedding, or narrow the frequency range"
+        )
+    # Without drain voltage or current, several elements vanish by nature; the table flags those.
+    gm = elements["gm"].values
+    active = solved & ~is_cold(elements) & (gm > 0.1 * np.nanmax(gm))
+    marks = {
+        f"are {flag}": {n: [n in t.split() for t in elements[flag].values[active]] for n in NAMES}
+        for flag in FLAGS
+    }
+    marks[f"spread by over {percent(_NOT_FLAT)} with frequency"] = {
+        name: list(elements[f"{name}_spread"].values[active] > _NOT_FLAT)
+        for name in CORE
+        if name in ("cgs", "cgd", "gm")
+    }
+    for what, by_name in marks.items():
+        if counts := [f"{name} at {sum(on)}" for name, on in by_name.items() if any(on)]:
+            yield f"of {active.sum()} amplifying biases, elements {what}: {', '.join(counts)}"
