@@ -29,6 +29,8 @@ from .rf.extraction_results import Extraction, GateDiode
 from .rf.noise import NoiseSources, circuit_noise
 from .rf.noise_fit import NoiseFit, fit_noise
 from .rf.noise_parameters import NoiseParameters, measured_noise
+from .rf.switching import Switching, captured_switching, switching_response
+from .rf.switching_edges import DrainEdge
 from .shape import PulseShape, pulse_shape
 from .summary import Summary, summarize
 from .tees import TeeResponse, inductance_from_cutoff, inductance_from_tau, tee_response
@@ -44,6 +46,7 @@ __all__ = [
     "Comparison",
     "Correction",
     "Difference",
+    "DrainEdge",
     "ElectrothermalModel",
     "Extraction",
     "Extrinsic",
@@ -65,6 +68,7 @@ __all__ = [
     "PulseShape",
     "Qualification",
     "Summary",
+    "Switching",
     "TableModel",
     "TeeResponse",
     "ThermalNetwork",
@@ -73,6 +77,7 @@ __all__ = [
     "Validation",
     "Verification",
     "activation_energy",
+    "captured_switching",
     "circuit_noise",
     "combine",
     "combine_s",
@@ -100,6 +105,7 @@ __all__ = [
     "rth_from_match",
     "s_data",
     "summarize",
+    "switching_response",
     "table_model",
     "tee_response",
     "terminals",
