@@ -17,12 +17,14 @@ def _arguments(parser: ArgumentParser) -> None:
     which.add_argument("--analyzer", metavar="DRIVER", help="a real one, such as keithley4200a")
     parser.add_argument("--chuck", metavar="DRIVER", help="such as sentio or manual")
     parser.add_argument("--scope", metavar="DRIVER", help="such as tektronix")
+    parser.add_argument("--vna", metavar="DRIVER", help="such as pna")
 
 
 def _init(args: Namespace) -> Answer:
     from ..profiles.template import real_profile, simulated_profile, to_fill_in
 
-    drivers = {role: name for role in ("analyzer", "chuck", "scope") if (name := vars(args)[role])}
+    roles = ("analyzer", "chuck", "scope", "vna")
+    drivers = {role: name for role in roles if (name := vars(args)[role])}
     if drivers and not args.analyzer:
         raise ValueError("a bench is either all simulated or all real: name the --analyzer too")
     text = real_profile(drivers) if drivers else simulated_profile(args.device or "ldmos")

@@ -10,7 +10,6 @@ from typing import Any
 
 from ophyd import Component
 from ophyd.status import StatusBase
-from ophyd.utils import LimitError
 
 from . import pages
 from .ambient import Ambient
@@ -20,11 +19,12 @@ from .capabilities import Capabilities, Range
 from .gate import GATE_LIMIT, GateGuard
 from .limits import DeviceLimits
 from .prediction import Approach, Memory, Readings
-from .rules import Rules
+from .rules import BeyondLimitError, Rules
 from .sentry import handle_signals, running_engine
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
 from .supply import Supply, Terminal
 from .validation import validate_pages_quickly
+from .visit import UNREAD, Visit, Visited, sweep_at_bias
 
 __all__ = ["PulsedIVAnalyzer", "Terminal"]
 
@@ -35,10 +35,10 @@ _PROBE_AVERAGES = 64
 class PulsedIVAnalyzer(Instrument):
     """An analyzer that runs one static or pulsed curve per flight.
 
-    ``set`` takes a `Curve` to load for the next flight, a `Hold`, or None to switch off. Pausing,
-    stopping, unstaging and any error switch off too. Validation, the order of switching, the hold
-    and the limits are all here; a driver supplies ``_set_level``, ``_set_output``, ``_read_bias``
-    and ``_sweep``.
+    ``set`` takes a `Curve` to load for the next flight, a `Hold` or `Visit`, or None to switch off.
+    Pausing, stopping, unstaging and any error switch off too. Validation, the order of switching,
+    the hold and the limits are all here; a driver supplies ``_set_level``, ``_set_output``,
+    ``_read_bias`` and ``_sweep``.
 
     Parameters
     ----------
@@ -78,6 +78,8 @@ class PulsedIVAnalyzer(Instrument):
         self._shortest_usable_pulse: float | None = None
         #: The bias measured at the end of the latest hold.
         self.held: Bias | None = None
+        #: What became of the latest visit.
+        self.visited: Visited | None = None
         self._supply = Supply(self, self._interrupt)
         self._streaming = False
         self._curve: Curve | None = None
@@ -140,6 +142,8 @@ class PulsedIVAnalyzer(Instrument):
         self.check_value(value)
         if isinstance(value, Curve | Hold) and value.chuck is None:
             self.limits.check_ambient(value.temperature)
+        if isinstance(value, Visit):
+            return self._start_guarded(value, partial(self._visit, value))
         if isinstance(value, Hold):
             return self._start_guarded(value, partial(self._hold, value))
         if value is None:
@@ -352,13 +356,29 @@ class PulsedIVAnalyzer(Instrument):
             job.proceed()
             self.held, self._supply.hold_read = bias, hold.seconds
 
+    def _visit(self, visit: Visit, job: Job) -> None:
+        self.limits.check_ambient(ambient := self._read_ambient())
+        try:
+            self._hold(visit, job)
+            bias, drift = self.held or UNREAD, math.nan
+            if visit.vna is not None:
+                after = sweep_at_bias(visit.vna, partial(self._checked_bias, visit), job)
+                drift = after.current - bias.current
+            visited = Visited("ok", bias, ambient, drift)
+        except BeyondLimitError as error:
+            self._supply.apply(None, job)
+            visited = Visited(error.status, error.bias or UNREAD, ambient)
+        job.proceed()
+        self.visited = visited
+
     def _approach(self, hold: Hold, job: Job) -> None:
         """Probe a quiescent point's gate level at rising drain voltages until it is shown safe."""
         gate, drain = hold.quiescent
         if not self._gate_is_safe(gate, hold, job):
-            raise LimitError(
+            raise BeyondLimitError(
                 f"the quiescent point {hold.quiescent} is predicted to be beyond the gate current "
-                f"limit of {self._rules.gate_current(hold):g} A, and was not applied"
+                f"limit of {self._rules.gate_current(hold):g} A, and was not applied",
+                GATE_LIMIT,
             )
         allowance, readings = self._rules.allowance(hold, self._read_ambient()), Readings()
         # The drain goes to its level at gate_off on the way to any bias, so that is taken as safe.
@@ -373,9 +393,10 @@ class PulsedIVAnalyzer(Instrument):
             readings.add(step.probe, bias.drain, bias.current)
         if step.refusal:
             limit = "{0:g} A" if step.refusal == "current_limit" else "{1:.4g} W"
-            raise LimitError(
+            raise BeyondLimitError(
                 f"the quiescent point {hold.quiescent} is predicted to be beyond the "
-                f"{step.refusal} of {limit.format(*allowance)}, and was not applied"
+                f"{step.refusal} of {limit.format(*allowance)}, and was not applied",
+                step.refusal,
             )
 
     def _tightened(self, hold: Hold) -> Hold:

@@ -90,6 +90,11 @@ class Job(StatusBase):  # type: ignore[misc]
             self.failure = error
             self.cancel.set()
 
+    def ended(self, timeout: float) -> bool:
+        """Wait up to ``timeout`` seconds, and return whether the work has stopped."""
+        self._thread.join(timeout)
+        return not self._thread.is_alive()
+
     def end(self) -> None:
         """Cancel the work and wait, for a bounded time, until it has stopped."""
         self.cancel.set()

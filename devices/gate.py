@@ -19,6 +19,12 @@ _MARGIN = 1.1
 _LEAST_ROOM = 1.15  # a probe must be allowed so much more current to be worth its time
 
 
+def thermal_voltage(ambient: float) -> float:
+    """Return kT/q at an ambient in °C; an unknown one counts as cold."""
+    celsius = _UNKNOWN_AMBIENT if math.isnan(ambient) else max(ambient, _COLDEST)
+    return _VOLTS_PER_KELVIN * (celsius + 273.15)
+
+
 class GateGuard:
     """The gate currents read at one ambient. Each polarity stands alone.
 
@@ -29,8 +35,7 @@ class GateGuard:
 
     def __init__(self, gate_off: float, ambient: float = math.nan) -> None:
         self._gate_off, self._ambient = gate_off, ambient
-        celsius = _UNKNOWN_AMBIENT if math.isnan(ambient) else max(ambient, _COLDEST)
-        self._thermal = _VOLTS_PER_KELVIN * (celsius + 273.15)
+        self._thermal = thermal_voltage(ambient)
         self._currents: dict[float, float] = {}
 
     def at(self, ambient: float) -> "GateGuard":

@@ -9,13 +9,23 @@ import numpy as np
 from ophyd.utils import LimitError
 
 from .capabilities import Capabilities, Range
+from .gate import GATE_LIMIT
 from .limits import DeviceLimits
 from .prediction import Allowance
 from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold
+from .visit import Visit
 
 Request = TypeVar("Request", Family, Hold)
 
 _RESOLVED = 4  # times its noise: the least limit that a gate reading can guard
+
+
+class BeyondLimitError(LimitError):  # type: ignore[misc]
+    """A steady bias is, or is predicted to be, beyond the limit that ``status`` names."""
+
+    def __init__(self, message: str, status: str = "", bias: Bias | None = None) -> None:
+        super().__init__(message)
+        self.status, self.bias = status, bias
 
 
 class Rules:
@@ -49,6 +59,8 @@ class Rules:
         elif isinstance(value, Hold):
             self._check_hold(value.quiescent, value.seconds)
             self._check_limits(value)
+            if isinstance(value, Visit) and value.sweep is not None:
+                self.limits.check_rf_power(value.sweep.power)
         elif value is not None:
             raise LimitError(f"an analyzer cannot be set to {value!r}: bias it through a plan")
 
@@ -155,16 +167,22 @@ class Rules:
     def require_within(self, hold: Hold, bias: Bias) -> None:
         """Raise an error if a measured quiescent bias is beyond a limit, or is not a number."""
         if not math.isfinite(bias.power):
-            raise LimitError(f"the reading at the quiescent point {hold.quiescent} overflowed")
+            raise BeyondLimitError(
+                f"the reading at the quiescent point {hold.quiescent} overflowed", "overflow"
+            )
         if abs(bias.gate_response) > (most := self.gate_current(hold)):
-            raise LimitError(
+            raise BeyondLimitError(
                 f"the gate draws {bias.gate_response:.4g} A at the quiescent point "
-                f"{hold.quiescent}, beyond its limit of {most:g} A"
+                f"{hold.quiescent}, beyond its limit of {most:g} A",
+                GATE_LIMIT,
+                bias,
             )
         if trip := self.first_trip(hold, [bias.drain], [bias.current]):
             amperes = hold.current_limit or self.capabilities.max_current
             limit = f"{amperes:g} A" if trip[1] == "current_limit" else f"{hold.power_limit:g} W"
-            raise LimitError(
+            raise BeyondLimitError(
                 f"the quiescent point {hold.quiescent} draws {bias.current:.4g} A and "
-                f"{bias.power:.4g} W, beyond the {trip[1]} of {limit}"
+                f"{bias.power:.4g} W, beyond the {trip[1]} of {limit}",
+                trip[1],
+                bias,
             )

@@ -6,6 +6,7 @@ from .isolation import isolate_processes, verify_correction
 from .iv import pulse_length_sweep, pulsed_iv, repeatability, static_iv
 from .matching import crossing_sweep, match_bias, match_temperature
 from .qualifying import gate_diode, gummel_sweep, qualify_device, transfer_iv
+from .s_parameters import bias_grid, cold_fet, load_line
 from .stubs import hold_quiescent
 from .tees import measure_bias_tees
 from .temperature import temperature_sweep
@@ -13,8 +14,10 @@ from .traps import lag_sweep, trap_recovery
 from .waveform import capture_pulse
 
 __all__ = [
+    "bias_grid",
     "capture_pulse",
     "characterize",
+    "cold_fet",
     "crossing_sweep",
     "estimate_duration",
     "gate_diode",
@@ -22,6 +25,7 @@ __all__ = [
     "hold_quiescent",
     "isolate_processes",
     "lag_sweep",
+    "load_line",
     "match_bias",
     "match_temperature",
     "measure_bias_tees",

@@ -8,6 +8,7 @@ from bluesky.utils import MsgGenerator, ensure_generator
 
 from ..devices import PulsedIVAnalyzer, ThermalChuck
 from ..devices.settings import Curve, Family, Hold
+from ..devices.visit import Visit
 
 
 def estimate_duration(plan: MsgGenerator[Any]) -> float:
@@ -57,6 +58,9 @@ class Stopwatch:
             if self._positions.get(chuck) != value:
                 seconds = chuck.duration(self.position(chuck), value)
             self._positions[chuck] = value
+        elif msg.command == "set" and isinstance(value, Visit):
+            seconds = value.seconds + (value.sweep.seconds if value.sweep else 0.0)
+            self._held = value.quiescent
         elif msg.command == "set" and isinstance(msg.obj, PulsedIVAnalyzer):
             seconds, self._held = _step(msg.obj, value, self._held)
         return seconds

@@ -10,6 +10,7 @@ from bluesky.utils import MsgGenerator, ensure_generator
 
 from ..devices import PulsedIVAnalyzer, ThermalChuck
 from ..devices.settings import Curve, Hold
+from ..devices.visit import Visit
 from .duration import Stopwatch
 
 _MOST_MESSAGES = 2_000_000
@@ -55,6 +56,7 @@ class Rehearsal:
 
     def _add_bias(self, analyzer: PulsedIVAnalyzer, request: Curve | Hold) -> None:
         settings = request.settings if isinstance(request, Curve) else request
+        self.points += isinstance(request, Visit) and request.sweep is not None
         if isinstance(request, Curve):
             self.points += len(request.settings.drain)
             _widen(self.gate, request.gate)

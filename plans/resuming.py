@@ -49,10 +49,11 @@ class Recalled(Exception):  # noqa: N818
                 self.notes |= doc["data"]
         self.waveforms = recorder.waveforms
         self.data: xr.Dataset | None = recorder.data if recorder.has_data else None
-        if self.data is not None:
+        self.s_data: xr.Dataset | None = recorder.s_data if recorder.has_s_data else None
+        for data in (self.data, self.s_data):
             # A live plan's data has neither, and joined data would name only some of its runs.
-            for key in ("runs", "source"):
-                self.data.attrs.pop(key, None)
+            if data is not None:
+                data.attrs = {k: v for k, v in data.attrs.items() if k not in ("runs", "source")}
 
 
 def note(stream: str, **values: float) -> MsgGenerator[None]:

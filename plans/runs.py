@@ -56,6 +56,7 @@ def bench_run(
     chuck: ThermalChuck | None = None,
     temperature: float | None = None,
     md: Metadata = None,
+    also_staged: Sequence[Any] = (),
 ) -> MsgGenerator[T]:
     """Run ``body(run)`` inside one run, and return what it returns.
 
@@ -99,7 +100,7 @@ def bench_run(
         results.append((yield from ending_off(work, analyzer)))
         yield from record(stream, devices)
 
-    yield from bpp.stage_wrapper(bpp.run_wrapper(framed(), md=metadata), [analyzer])
+    yield from bpp.stage_wrapper(bpp.run_wrapper(framed(), md=metadata), [*also_staged, analyzer])
     result: T = results[0]
     return result
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
-from ..devices import Oscilloscope, PulsedIVAnalyzer, ThermalChuck
+from ..devices import NetworkAnalyzer, Oscilloscope, PulsedIVAnalyzer, ThermalChuck
 from ..devices.sim import SimulatedBench
 from ..storage import Store
 from .instruments import Wiring
@@ -28,7 +28,7 @@ class Bench:
         A RunEngine that records to the store and returns each plan's result.
     store
         The runs.
-    analyzer, chuck, scope
+    analyzer, chuck, scope, vna
         The instruments; None for a section that the profile lacks.
     profile
         The description from which it was started.
@@ -42,6 +42,7 @@ class Bench:
     analyzer: PulsedIVAnalyzer = field(repr=False)
     chuck: ThermalChuck | None = field(default=None, repr=False)
     scope: Oscilloscope | None = field(default=None, repr=False)
+    vna: NetworkAnalyzer | None = field(default=None, repr=False)
     simulation: SimulatedBench | None = field(default=None, repr=False)
     _closing: ExitStack = field(repr=False)
 

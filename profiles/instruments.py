@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..devices import Oscilloscope, PulsedIVAnalyzer, ThermalChuck
+from ..devices import NetworkAnalyzer, Oscilloscope, PulsedIVAnalyzer, ThermalChuck
 from ..devices.base import Instrument
 from ..devices.sim import SimulatedBench
 from .model import SIMULATED, InstrumentSection, Profile
@@ -32,6 +32,7 @@ _ROLES = {
         },
     ),
     "scope": _Role(Oscilloscope, {"tektronix": "TektronixScope"}),
+    "vna": _Role(NetworkAnalyzer, {"pna": "KeysightPNA"}),
 }
 
 
@@ -54,10 +55,10 @@ class Wiring:
             instrument = self._makers[role]()
         except (TypeError, ValueError) as error:
             raise self._refusal(role, error) from error
-        if role == "analyzer":
+        if role in ("analyzer", "vna"):
             instrument.limits = self._profile.device.limits
-            if (seconds := self._profile.analyzer.shortest_usable_pulse) is not None:
-                instrument.shortest_usable_pulse = seconds
+        if role == "analyzer" and (seconds := self._profile.analyzer.shortest_usable_pulse):
+            instrument.shortest_usable_pulse = seconds
         return instrument
 
     def _refusal(self, key: str, reason: object) -> ValueError:

@@ -20,6 +20,7 @@ from bluesky import Msg, RunEngine
 from ..analysis.recorder import Document
 from ..devices import PulsedIVAnalyzer, ThermalChuck
 from ..devices.settings import Curve
+from ..devices.visit import Visit
 from .progress import Progress
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class Live:
         """Take a document, on the RunEngine's thread."""
         self._queue.append((name, doc))
         if name in ("start", "stop"):
-            self._bar.begin_run(doc.get("estimated_seconds"))
+            self._bar.begin_run(doc.get("estimated_seconds"), doc.get("num_points"))
 
     def on_message(self, msg: Msg) -> None:
         """Take a message, as a ``msg_hook``."""
@@ -83,6 +84,8 @@ class Live:
             if msg.obj is self._analyzer and isinstance(curve := msg.args[0], Curve):
                 self._queue.append(("next", curve.family))
                 self._bar.begin_curve(msg)
+            elif msg.obj is self._analyzer and isinstance(msg.args[0], Visit):
+                self._bar.begin_visit(msg)
             elif self._moving or msg.obj is self._analyzer:
                 self._bar.rest()
             if self._moving:

@@ -150,6 +150,7 @@ class Profile(_Section):
     analyzer: AnalyzerSection
     chuck: InstrumentSection | None = None
     scope: InstrumentSection | None = None
+    vna: InstrumentSection | None = None
     store: StoreSection = StoreSection()
     qualification: QualificationSection = QualificationSection()
     _path: Path | None = PrivateAttr(None)
@@ -159,7 +160,8 @@ class Profile(_Section):
         """Return the profile of a whole simulated bench, with options of `SimulatedBench`."""
         section = {"driver": SIMULATED}
         analyzer = {**section, "preset": preset, **options}
-        return cls.model_validate({"analyzer": analyzer, "chuck": section, "scope": section})
+        others = dict.fromkeys(("chuck", "scope", "vna"), section)
+        return cls.model_validate({"analyzer": analyzer, **others})
 
     @property
     def path(self) -> Path | None:
@@ -208,6 +210,8 @@ class Profile(_Section):
             missing.insert(0, "gate_off")
         if not any(key in limits for key in _POWERS):
             missing.append(f"one of limits.{', '.join(_POWERS)}")
+        if self.vna is not None and "rf_power" not in limits:
+            missing.append("limits.rf_power (for the [vna])")
         if missing and not simulated:
             raise ValueError(f"for a real analyzer, [device] must state {', '.join(missing)}")
         return self

@@ -8,6 +8,7 @@ from bluesky import Msg
 
 from ..devices import PulsedIVAnalyzer
 from ..devices.settings import Curve
+from ..devices.visit import Visit
 from ..plans.duration import Stopwatch
 
 _BAR = 20
@@ -36,9 +37,11 @@ class Progress:
     def __init__(self) -> None:
         self.begin_run(None)
 
-    def begin_run(self, seconds: float | None) -> None:
+    def begin_run(self, seconds: float | None, points: int | None = None) -> None:
         """Start a run that should take so long, or one that decides as it goes."""
         self._planned, self._stopwatch = seconds, Stopwatch()
+        self._points, self._biases = points, 0
+        self._visit: Visit | None = None
         self._curve: Curve | None = None
         self._before = self._own = self._expected = self._taken = 0.0
         self._state: _Sweep | dict[str, Any] | None = None
@@ -66,6 +69,20 @@ class Progress:
         words = f"family {curve.family + 1}, curve {place} of {count}"
         pace = self._taken / self._expected if self._expected else 1.0
         self._state = _Sweep(analyzer, words, scope, now, before, self._own, total, pace)
+
+    def begin_visit(self, msg: Msg) -> None:
+        """Take the message that goes to a bias, for a VNA's sweep or on the way to one."""
+        analyzer, visit = msg.obj, msg.args[0]
+        now, own = analyzer.clock.get(), self._stopwatch.add(msg)
+        if visit.sweep is not None and visit != self._visit:  # Not a resume.
+            self._before += self._own
+            self._biases, self._visit, self._own = self._biases + 1, visit, own
+        if visit.sweep is None:
+            words, before, own = f"finding bias {self._biases + 1}", self._before + self._own, 0.0
+        else:
+            words, before = f"bias {self._biases}", self._before
+        words += f" of {self._points}" if self._points else ""
+        self._state = _Sweep(analyzer, words, "", now, before, own, self._planned or own, 1.0)
 
     def move(self, **report: Any) -> None:
         """Take a chuck's report: a watcher of its status."""

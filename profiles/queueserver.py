@@ -121,7 +121,11 @@ def _ranges(bench: Bench) -> dict[str, dict[str, float]]:
     spans = [
         (("gate", "stress_gate", "reference_gate"), analyzer.gate_range, limits.gate),
         (("forward_gate", "largest_base"), analyzer.gate_range, limits.gate),
-        (("drain", "stress_drain", "held_drain", "at_drain"), can.drain_voltage, limits.drain),
+        (
+            ("drain", "stress_drain", "held_drain", "at_drain", "supply"),
+            can.drain_voltage,
+            limits.drain,
+        ),
         (("pulse_length", "pulse_lengths", "max_pulse_length"), can.pulse_length, None),
         (("separation",), can.separation, None),
         (("sweep_rate",), can.sweep_rate, None),
@@ -131,6 +135,14 @@ def _ranges(bench: Bench) -> dict[str, dict[str, float]]:
         hottest = limits.channel_temperature
         rated = None if hottest is None else (chuck.limits.low, hottest)
         spans.append((("temperatures", "standard", "lowest", "ambient"), chuck.limits, rated))
+    if (vna := bench.vna) is not None:
+        rated = None if limits.rf_power is None else (vna.power.low, limits.rf_power)
+        spans += [
+            (("frequency",), vna.frequencies, None),
+            (("rf_power",), vna.power, rated),
+            (("if_bandwidth",), vna.if_bandwidth, None),
+            (("rf_averages",), vna.averages, None),
+        ]
     ranges = {}
     for keys, own, rated in spans:
         low, high = rated or (own.low, own.high)

@@ -18,7 +18,7 @@ from ..analysis import InsufficientDataError
 from .model import Grid, Profile
 from .reading import describe
 
-ROLES = ("analyzer", "chuck", "scope")
+ROLES = ("analyzer", "chuck", "scope", "vna")
 SWEEP = "temperature_sweep"
 
 

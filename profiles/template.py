@@ -56,7 +56,8 @@ gate = [{", ".join(f"{level:g}" for level in preset.gate)}]
 drain = {{ {drain}, points = {len(preset.drain)} }}
 
 [device.limits]  # optional on the simulator; these values only show the form
-{limits}{_MORE_LIMITS}
+{limits}{_MORE_LIMITS}# rf_power = -10  # dBm, from the VNA
+
 [analyzer]
 driver = "simulated"
 preset = "{name}"  # {", ".join(PRESETS)}
@@ -67,12 +68,17 @@ driver = "simulated"
 
 [scope]
 driver = "simulated"
+
+[vna]
+driver = "simulated"
 {_QUALIFICATION}{_STORE}"""
 
 
 def real_profile(drivers: Mapping[str, str]) -> str:
     """Return a profile for drivers by role. No rating is suggested: each is left to fill in."""
     limits = "".join(f'{k} = "{BLANK}"  # {words}, written as {e}\n' for k, words, e in _LIMITS)
+    if "vna" in drivers:
+        limits += f'rf_power = "{BLANK}"  # dBm from the VNA, written as -10\n'
     sections = "".join(_section(role, name) for role, name in drivers.items())
     return f"""{_HEAD}# Replace each "{BLANK}". Numbers and lists take no quotes.
 

@@ -12,6 +12,7 @@ from ..analyzer import Terminal
 from ..base import CancelledError, Clock, Job
 from ..capabilities import Capabilities, Range
 from ..limits import DeviceLimits
+from ..rules import BeyondLimitError
 from ..settings import Bias, Curve, Family, Hold, Points
 from .keithley2600b_sweeps import MODELS, timing_of, triggers
 from .keithley2600b_tsp import Settings, Tsp, repeated_list
@@ -225,9 +226,10 @@ class Keithley2600B(LinkedAnalyzer):
         ]
         for terminal, (limited, amps, volts) in zip(self._smus, rows, strict=True):
             if limited:
-                raise LimitError(
+                raise BeyondLimitError(
                     f"the quiescent point puts the {terminal} in compliance, at {volts:.4g} V and "
-                    f"{amps:.4g} A"
+                    f"{amps:.4g} A",
+                    "compliance",
                 )
         forced, response = rows[0][:0:-1] if self.drive == "vgs" else rows[0][1:]
         return Bias(forced, rows[1][2], rows[1][1], response)

@@ -3,6 +3,7 @@
 from .bench import SimulatedBench
 from .diode import Diode
 from .fixture import BiasTees, Ringing
+from .parasitics import Parasitics
 from .presets import PRESETS
 from .transistor import BipolarLaw, FetLaw, Transistor, Trap
 
@@ -12,6 +13,7 @@ __all__ = [
     "BipolarLaw",
     "Diode",
     "FetLaw",
+    "Parasitics",
     "Ringing",
     "SimulatedBench",
     "Transistor",

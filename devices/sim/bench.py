@@ -1,18 +1,26 @@
 """The simulated bench."""
 
+from dataclasses import asdict
+
 import numpy as np
 
 from .analyzer import SimulatedAnalyzer
 from .chuck import SimulatedChuck
+from .dynamics import Channel
 from .fixture import BiasTees, Ringing
+from .network import elements, parasitics_of
 from .presets import PRESETS
 from .scope import SimulatedScope
 from .station import Outputs, Station
 from .transistor import Transistor
+from .vna import SimulatedVna
+
+_SETTLED = 1e4  # s
+_EXTRINSIC = ("lg", "ld", "ls", "cpg", "cpd", "rg", "rd", "rs")
 
 
 class SimulatedBench:
-    """An ``analyzer``, a ``chuck`` and a ``scope`` around one ``transistor``, on a virtual clock.
+    """An ``analyzer``, ``chuck``, ``scope`` and ``vna`` at one ``transistor``, on a virtual clock.
 
     Parameters
     ----------
@@ -53,11 +61,12 @@ class SimulatedBench:
         else:
             raise ValueError(f"device is {device!r}; the presets are {', '.join(PRESETS)}")
         self._station = station = Station(self.transistor, tees=bias_tees)
-        for_analyzer, for_chuck, for_scope = np.random.default_rng(seed).spawn(3)
+        for_analyzer, for_chuck, for_scope, for_vna = np.random.default_rng(seed).spawn(4)
         self.chuck = SimulatedChuck(
             station, for_chuck, sigma=chuck_sigma, gain_sigma=chuck_gain_sigma
         )
         self.scope = SimulatedScope(station, for_scope, ringing=ringing)
+        self.vna = SimulatedVna(station, for_vna)
         self.analyzer = SimulatedAnalyzer(
             station,
             for_analyzer,
@@ -82,6 +91,13 @@ class SimulatedBench:
         """The highest channel temperature so far, in °C."""
         self._station.channel()
         return self._station.peak_temperature
+
+    def true_elements(self, gate: float, drain: float) -> dict[str, float]:
+        """Return the equivalent circuit at a settled bias and the present ambient, in SI units."""
+        channel = Channel(self.transistor, self.ambient)
+        outer = asdict(parasitics_of(channel))
+        channel.hold(gate, drain, _SETTLED)
+        return asdict(elements(channel, gate, drain)) | {key: outer[key] for key in _EXTRINSIC}
 
     @property
     def history(self) -> tuple[Outputs, ...]:

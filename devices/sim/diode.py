@@ -60,6 +60,15 @@ class Diode:
             log -= (grown + log - known) / (grown + 1)
         return np.asarray(np.exp(log).mean(axis=0) * slope / self.resistance - saturation)
 
+    def conductance(self, current: float, ambient: float) -> float:
+        """Return the slope of the junction alone, without the resistance, at a current."""
+        saturation, slope = self._at(ambient)
+        return max(current + saturation, 0.0) / slope
+
+    def half(self, volts: float, ambient: float) -> float:
+        """Return the conductance of one half of a FET's junction, at the voltage across it."""
+        return self.conductance(float(self.current(volts, 0.0, ambient)), ambient) / 2
+
     def _at(self, ambient: float) -> tuple[float, float]:
         kelvin = ambient + 273.15
         growth = self.activation / _BOLTZMANN * (1 / _REFERENCE - 1 / kelvin)

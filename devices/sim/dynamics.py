@@ -91,6 +91,15 @@ class Channel:
         rise = self._state[: len(self.transistor.stages)].sum()
         return float(self.transistor.temperature(self.ambient, rise))
 
+    def frozen_current(self, gate: Array, drain: Array) -> Array:
+        """Return the current just after a step to other levels, before heat or traps follow."""
+        filled = self._state[len(self.transistor.stages) :]
+        left = math.prod(
+            1 - t.strength * n for t, n in zip(self.transistor.traps, filled, strict=True)
+        )
+        heat = np.full(gate.shape, self.temperature)
+        return np.asarray(self.transistor.current(gate, drain, heat), dtype=float) * float(left)
+
     def copy(self) -> "Channel":
         """Return an independent channel in the same state."""
         return copy.copy(self)  # the state array is replaced, never changed in place

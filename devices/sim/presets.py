@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from types import MappingProxyType
 
 from .diode import Diode
+from .parasitics import Parasitics
 from .transistor import BipolarLaw, FetLaw, Transistor, Trap
 
 
@@ -48,6 +49,25 @@ _LDMOS = Transistor(
     ),
     stages=((75.7, 0.697e-3),),
     name="ldmos",
+    parasitics=Parasitics(
+        cgs=1.2e-12,
+        cgd=0.1e-12,
+        cds=0.9e-12,
+        channel_capacitance=2.4e-12,
+        threshold=4.524,
+        width=0.26,
+        knee=2.1,
+        ri=2.0,
+        tau=8e-12,
+        rg=2.0,
+        rd=2.0,
+        rs=0.6,
+        lg=250e-12,
+        ld=220e-12,
+        ls=30e-12,
+        cpg=120e-15,
+        cpd=120e-15,
+    ),
 )
 
 _MESFET = Transistor(
@@ -67,6 +87,25 @@ _MESFET = Transistor(
     ),
     name="mesfet",
     diode=Diode(saturation=2e-12, ideality=1.2, resistance=3.0),
+    parasitics=Parasitics(
+        cgs=0.45e-12,
+        cgd=0.12e-12,
+        cds=0.3e-12,
+        channel_capacitance=3.6e-12,
+        threshold=-1.675,
+        width=0.15,
+        knee=0.8,
+        ri=0.8,
+        tau=3e-12,
+        rg=2.6,
+        rd=0.4,
+        rs=0.3,
+        lg=80e-12,
+        ld=70e-12,
+        ls=8e-12,
+        cpg=60e-15,
+        cpd=60e-15,
+    ),
 )
 
 _HBT = Transistor(
@@ -75,6 +114,21 @@ _HBT = Transistor(
     drive="ib",
     name="hbt",
     diode=Diode(saturation=1e-13, ideality=1.9, resistance=6.0),
+    parasitics=Parasitics(
+        cgs=1.5e-12,
+        cgd=0.25e-12,
+        cds=0.05e-12,
+        transit=3e-12,
+        tau=1.5e-12,
+        rg=5.9,
+        rd=0.05,
+        rs=0.05,
+        lg=50e-12,
+        ld=50e-12,
+        ls=8e-12,
+        cpg=40e-15,
+        cpd=40e-15,
+    ),
 )
 
 _GAN = Transistor(
@@ -94,6 +148,25 @@ _GAN = Transistor(
     ),
     name="gan",
     diode=Diode(saturation=1e-13, ideality=1.8, resistance=5.0),
+    parasitics=Parasitics(
+        cgs=0.2e-12,
+        cgd=0.05e-12,
+        cds=0.12e-12,
+        channel_capacitance=0.9e-12,
+        threshold=-3.8,
+        width=0.12,
+        knee=2.5,
+        ri=1.5,
+        tau=2e-12,
+        rg=3.5,
+        rd=2.0,
+        rs=1.0,
+        lg=60e-12,
+        ld=55e-12,
+        ls=6e-12,
+        cpg=40e-15,
+        cpd=40e-15,
+    ),
 )
 
 PRESETS: Mapping[str, Preset] = MappingProxyType(

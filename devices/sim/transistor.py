@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .diode import Diode
+from .parasitics import Parasitics
 
 Array = NDArray[np.float64]
 
@@ -216,6 +217,8 @@ class Transistor:
         Exponent a in ``Rth(T) = Rth (T / 298.15 K)^a``; about 1.3 for silicon and GaAs.
     diode
         The gate's or the base's junction. Without one, a gate is insulated and a base is ideal.
+    parasitics
+        What a VNA sees beyond the current law. Without them, S-parameters are refused.
     """
 
     current: Callable[[Array, Array, Array], ArrayLike]
@@ -226,6 +229,7 @@ class Transistor:
     _: KW_ONLY
     kirchhoff: float = 0.0
     diode: Diode | None = None
+    parasitics: Parasitics | None = None
 
     def __post_init__(self) -> None:
         check_signs(self, positive=(), non_negative=("kirchhoff",))
@@ -248,6 +252,8 @@ class Transistor:
             raise ValueError(f"Transistor traps must be a sequence of Trap, not {self.traps!r}")
         if not isinstance(self.diode, Diode | None):
             raise ValueError(f"Transistor diode must be a Diode or None, not {self.diode!r}")
+        if not isinstance(self.parasitics, Parasitics | None):
+            raise ValueError(f"Transistor parasitics must be Parasitics, not {self.parasitics!r}")
         object.__setattr__(self, "stages", stages)
         object.__setattr__(self, "traps", tuple(self.traps))
 
@@ -261,10 +267,15 @@ class Transistor:
         """Time constant of the stage with the largest resistance, s."""
         return max(self.stages)[1]
 
+    @property
+    def junction(self) -> Diode:
+        """The base's junction, for a bipolar device."""
+        return self.diode or _IDEAL_BASE
+
     def gate_response(self, gate: ArrayLike, drain: ArrayLike, ambient: float) -> Array:
         """Return the gate current at gate voltages, or Vbe at base currents."""
         if self.drive == "ib":
-            return (self.diode or _IDEAL_BASE).voltage(gate, ambient) + np.zeros(np.shape(drain))
+            return self.junction.voltage(gate, ambient) + np.zeros(np.shape(drain))
         if self.diode is None:
             return np.zeros(np.broadcast(gate, drain).shape)
         return self.diode.current(gate, drain, ambient)

@@ -1,0 +1,262 @@
+"""S-parameters at many biases: on a grid, along a load line, and of a cold FET."""
+
+import logging
+import math
+from collections.abc import Sequence
+
+import xarray as xr
+from bluesky.utils import MsgGenerator, plan
+from ophyd.utils import LimitError
+
+from ..devices import NetworkAnalyzer, PulsedIVAnalyzer, Range, ThermalChuck
+from .families import numbers
+from .metadata import Metadata
+from .s_runs import GLANCE, Biases
+from .s_searches import USUAL_GLANCES, USUAL_STRIDES, forward_levels, onto_load_line
+
+_FORWARD = 3.0  # V: no gate diode needs more
+_SHARES = (0.175, 0.25, 0.35, 0.7)  # of the limit; the analyzer's guard admits about 0.8
+_RESOLVED = 50  # times its noise: the least gate current limit to step towards
+
+_log = logging.getLogger(__name__)
+
+
+@plan
+def bias_grid(
+    analyzer: PulsedIVAnalyzer,
+    vna: NetworkAnalyzer,
+    gate: Sequence[float],
+    drain: Sequence[float],
+    *,
+    frequency: Sequence[float],
+    points: int = 201,
+    rf_power: float = -20.0,
+    if_bandwidth: float = 1e3,
+    rf_averages: int = 1,
+    hold: float = 4.2,
+    current_limit: float | None = None,
+    power_limit: float | None = None,
+    gate_current_limit: float | None = None,
+    chuck: ThermalChuck | None = None,
+    temperature: float | None = None,
+    md: Metadata = None,
+) -> MsgGenerator[xr.Dataset | None]:
+    """Measure S-parameters at every pair of a gate level and a drain voltage.
+
+    A bias that cannot be shown to be within the limits is not applied, and its row is flagged.
+
+    Parameters
+    ----------
+    analyzer
+        The analyzer that supplies the bias.
+    vna
+        The network analyzer, with port 1 at the gate.
+    gate
+        Gate levels: V, or A of base current.
+    drain
+        Drain voltages, at each gate level in turn.
+    frequency
+        The lowest and the highest, in Hz.
+    points
+        Evenly spaced frequencies. Use those of the calibration.
+    rf_power
+        The VNA's source power at both ports, in dBm.
+    if_bandwidth
+        The VNA's IF bandwidth, in Hz.
+    rf_averages
+        Sweeps averaged at each bias.
+    hold
+        Seconds at each bias before its sweep, for heat and traps to settle.
+    current_limit, power_limit, gate_current_limit
+        The most drain current (A), drain power (W) and gate current (A); the device's hold too.
+    chuck
+        A chuck to read at each bias. It is not moved.
+    temperature
+        The ambient to record, in °C, when there is no chuck to read.
+    md
+        Metadata for the start document.
+
+    Returns
+    -------
+    xarray.Dataset or None
+        The S-parameter data; None in a dry run.
+    """
+    arguments = dict(locals())
+    biases, drains = Biases.of(arguments), numbers("drain", drain)
+    grid = [(level, volts) for level in numbers("gate", gate) for volts in drains]
+    biases.check(grid)
+
+    def body() -> MsgGenerator[None]:
+        for point in grid:
+            yield from biases.measure(point)
+
+    seconds = len(grid) * biases.seconds
+    return (
+        yield from biases.run("bias_grid", arguments, body, num_points=len(grid), seconds=seconds)
+    )
+
+
+@plan
+def load_line(
+    analyzer: PulsedIVAnalyzer,
+    vna: NetworkAnalyzer,
+    gate: Sequence[float],
+    *,
+    supply: float,
+    load: float = 50.0,
+    frequency: Sequence[float],
+    points: int = 201,
+    rf_power: float = -20.0,
+    if_bandwidth: float = 1e3,
+    rf_averages: int = 1,
+    hold: float = 4.2,
+    current_limit: float | None = None,
+    power_limit: float | None = None,
+    gate_current_limit: float | None = None,
+    chuck: ThermalChuck | None = None,
+    temperature: float | None = None,
+    md: Metadata = None,
+) -> MsgGenerator[xr.Dataset | None]:
+    """Measure S-parameters at each gate level, where ``Vds + load Id = supply``.
+
+    No resistor is needed: the plan finds each drain voltage from its own readings, from 0 V up.
+
+    Parameters
+    ----------
+    analyzer, vna, gate
+        As in `bias_grid`.
+    supply
+        The drain voltage at no current.
+    load
+        The line's resistance, in ohms.
+    frequency, points, rf_power, if_bandwidth, rf_averages, hold
+        As in `bias_grid`.
+    current_limit, power_limit, gate_current_limit, chuck, temperature, md
+        As in `bias_grid`.
+
+    Returns
+    -------
+    xarray.Dataset or None
+        The S-parameter data; None in a dry run.
+    """
+    arguments = dict(locals())
+    biases, gates = Biases.of(arguments), numbers("gate", gate)
+    analyzer.capabilities.drain_voltage.check("supply", supply, "V")
+    Range(0.1, math.inf).check("the size of supply", abs(supply), "V")
+    Range(1e-3, 1e6).check("load", load, "ohm")
+    biases.check([(level, supply) for level in gates])
+
+    def body() -> MsgGenerator[None]:
+        for level in gates:
+            volts, found = yield from onto_load_line(biases, level, supply, load)
+            yield from biases.measure((level, volts), flag="ok" if found else "off_load_line")
+
+    seconds = len(gates) * (biases.seconds + USUAL_GLANCES * min(GLANCE, hold))
+    return (
+        yield from biases.run("load_line", arguments, body, num_points=len(gates), seconds=seconds)
+    )
+
+
+@plan
+def cold_fet(
+    analyzer: PulsedIVAnalyzer,
+    vna: NetworkAnalyzer,
+    gate: Sequence[float],
+    *,
+    frequency: Sequence[float],
+    gate_current_limit: float | None = None,
+    forward_gate: float | None = None,
+    points: int = 201,
+    rf_power: float = -20.0,
+    if_bandwidth: float = 1e3,
+    rf_averages: int = 1,
+    hold: float = 1.0,
+    chuck: ThermalChuck | None = None,
+    temperature: float | None = None,
+    md: Metadata = None,
+) -> MsgGenerator[xr.Dataset | None]:
+    """Measure S-parameters with the drain at 0 V: pinched off, open, and with the gate forward.
+
+    The biases are ``gate_off``, each of ``gate``, and four that draw up to 70 % of the gate
+    current's limit. Those are found in steps that no junction could take beyond it.
+
+    Parameters
+    ----------
+    analyzer
+        An analyzer that reads the gate current.
+    vna
+        The network analyzer, with port 1 at the gate.
+    gate
+        Gate voltages from pinch-off to an open channel, which show the channel's resistance.
+    frequency
+        The lowest and the highest, in Hz.
+    gate_current_limit
+        The most gate current, in A. It is needed unless the device's limits have one.
+    forward_gate
+        The farthest gate voltage; by default 3 V, or the device's limit if that is nearer. With
+        0 the gate is not driven forward, as suits an insulated one.
+    points, rf_power, if_bandwidth, rf_averages, hold, chuck, temperature, md
+        As in `bias_grid`.
+
+    Returns
+    -------
+    xarray.Dataset or None
+        The S-parameter data; None in a dry run.
+    """
+    arguments = dict(locals())
+    if analyzer.drive != "vgs":
+        raise LimitError("cold_fet is for a FET; measure a bipolar device with bias_grid")
+    biases = Biases.of(arguments)
+    levels = list(dict.fromkeys([analyzer.gate_off, *numbers("gate", gate)]))
+    farthest = _farthest(analyzer, levels) if forward_gate is None else forward_gate
+    analyzer.gate_range.check("forward_gate", farthest, "V")
+    biases.check([(level, 0.0) for level in (*levels, farthest)])
+    currents = _currents(analyzer, gate_current_limit) if farthest else []
+    if currents:
+        biases.check([(0.0, 0.0)])
+
+    def body() -> MsgGenerator[None]:
+        for level in levels:
+            yield from biases.measure((level, 0.0))
+        forward = (yield from forward_levels(biases, farthest, currents)) if currents else []
+        for level in forward:
+            yield from biases.measure((level, 0.0))
+        if len(forward) < len(currents):
+            _log.warning(
+                "Up to %g V the gate drew %d of the %d forward currents: it may be insulated, or "
+                "forward_gate or its limits too near",
+                farthest,
+                len(forward),
+                len(currents),
+            )
+
+    seconds = (len(levels) + len(currents)) * biases.seconds
+    seconds += USUAL_STRIDES * GLANCE * bool(currents)
+    return (yield from biases.run("cold_fet", arguments, body, num_points=None, seconds=seconds))
+
+
+def _farthest(analyzer: PulsedIVAnalyzer, levels: Sequence[float]) -> float:
+    """Return the default ``forward_gate``, on the side to which the channel opens."""
+    opening = max(levels, key=lambda level: abs(level - analyzer.gate_off)) - analyzer.gate_off
+    if not opening:
+        raise LimitError("gate holds only gate_off; add a level at which the channel is open")
+    ends = [analyzer.gate_range, analyzer.limits.gate or analyzer.gate_range]
+    if opening > 0:
+        return max(min(_FORWARD, *(high for _, high in ends)), 0.0)
+    return min(max(-_FORWARD, *(low for low, _ in ends)), 0.0)
+
+
+def _currents(analyzer: PulsedIVAnalyzer, asked: float | None) -> list[float]:
+    """Return the forward currents to aim for."""
+    reading, model = analyzer.capabilities.gate_reading, analyzer.capabilities.model
+    limits = [limit for limit in (asked, analyzer.limits.gate_current) if limit]
+    if not limits:
+        raise LimitError(
+            "a forward gate needs gate_current_limit, or the device's gate_current; for an "
+            "insulated gate give forward_gate=0"
+        )
+    if reading is None:
+        raise LimitError(f"the {model} does not read the gate current; give forward_gate=0")
+    allowed = Range(_RESOLVED * reading.low, math.inf)
+    allowed.check(f"for a forward gate on the {model}, the gate current limit", min(limits), "A")
+    return [share * min(*limits, reading.high) for share in _SHARES]

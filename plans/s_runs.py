@@ -1,0 +1,193 @@
+"""The frame of a run that measures S-parameters, and its steps: read a bias, or record one."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from bluesky import Msg
+from bluesky.utils import MsgGenerator
+
+from ..analysis.rf.rows import from_rows
+from ..devices import NetworkAnalyzer, PulsedIVAnalyzer
+from ..devices.settings import GATE_UNITS, NAMES, RESPONSES
+from ..devices.visit import Visit, Visited
+from ..devices.vna import Sweep
+from .families import numbers
+from .metadata import chuck_metadata, plain
+from .resuming import Recalled
+from .runs import Run, bench_run, record
+from .stubs import finish, once, restart_here
+
+Point = tuple[float, float]
+
+#: Seconds at a bias that only leads to another.
+GLANCE = 0.05
+_LIMITS = ("current_limit", "power_limit", "gate_current_limit")
+
+
+@dataclass
+class Biases:
+    """The checked settings that all biases of a run share, and the rows recorded so far."""
+
+    analyzer: PulsedIVAnalyzer
+    vna: NetworkAnalyzer
+    visit: Visit
+    rows: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """Pick the common arguments out of a plan's own, and check them before any output."""
+        analyzer, vna = arguments["analyzer"], arguments["vna"]
+        if not isinstance(vna, NetworkAnalyzer):
+            raise ValueError(f"vna is {vna!r}; S-parameters need one, from a profile's [vna]")
+        if len(span := numbers("frequency", arguments["frequency"])) != 2:
+            raise ValueError(f"frequency has {len(span)} values; it must be (lowest, highest) Hz")
+        sweep = Sweep(
+            start=span[0],
+            stop=span[1],
+            points=arguments["points"],
+            power=arguments["rf_power"],
+            if_bandwidth=arguments["if_bandwidth"],
+            averages=arguments["rf_averages"],
+        )
+        vna.check_value(sweep)
+        visit = Visit(
+            quiescent=(analyzer.gate_off, 0.0),
+            seconds=arguments["hold"],
+            vna=vna,
+            sweep=sweep,
+            **{name: arguments.get(name) for name in _LIMITS},
+        )
+        analyzer.check_value(visit)
+        return cls(analyzer, vna, visit)
+
+    @property
+    def seconds(self) -> float:
+        """The time that one recorded bias takes."""
+        return self.visit.seconds + (self.visit.sweep.seconds if self.visit.sweep else 0.0)
+
+    def check(self, points: Sequence[Point]) -> None:
+        """Refuse any level that is out of range."""
+        for point in points:
+            self.analyzer.check_value(replace(self.visit, quiescent=point))
+
+    def read(self, point: Point, seconds: float = GLANCE) -> MsgGenerator[Visited | None]:
+        """Go to a bias and read it, without RF power or a record; None in a dry run."""
+        visit = replace(self.visit, quiescent=point, seconds=seconds, vna=None, sweep=None)
+        return self.analyzer.visited if (yield from self._go(visit)) else None
+
+    def measure(self, point: Point, *, flag: str = "ok") -> MsgGenerator[None]:
+        """Record a bias with its S-parameters, under ``flag`` unless a limit gives another."""
+        real = yield from self._go(replace(self.visit, quiescent=point))
+        row = _Row(self, point, flag)
+        yield from record("primary", [row])
+        if real:
+            self.rows.append(row.values)
+
+    def run(
+        self,
+        plan_name: str,
+        arguments: Mapping[str, Any],
+        body: Callable[[], MsgGenerator[None]],
+        *,
+        num_points: int | None,
+        seconds: float,
+    ) -> MsgGenerator[xr.Dataset | None]:
+        """Run ``body`` in a run of its own; return its S-parameters, or None in a dry run."""
+        drive = self.analyzer.drive
+        md = {
+            "z0": self.vna.z0,
+            "detectors": [self.analyzer.name, self.vna.name],
+            "hints": {"dimensions": [[[f"{NAMES[drive][0]}_set"], "primary"]]},
+            "estimated_seconds": round(seconds, 3),
+            **(arguments["md"] or {}),
+        }
+
+        def framed(run: Run) -> MsgGenerator[None]:
+            yield from body()
+            yield from once(Msg("set", self.vna, None))
+
+        run = bench_run(
+            self.analyzer,
+            framed,
+            plan_name=plan_name,
+            plan_args={name: value for name, value in arguments.items() if name != "md"},
+            num_points=num_points,
+            chuck=arguments["chuck"],
+            temperature=arguments["temperature"],
+            md=md,
+            also_staged=[self.vna],
+        )
+        try:
+            yield from run
+        except Recalled as earlier:
+            return earlier.s_data
+        if not self.rows:
+            return None
+        columns = {name: [row[name] for row in self.rows] for name in self.rows[0]}
+        stated = {"warnings": plain(md["warnings"])} if "warnings" in md else {}
+        return from_rows(columns, self.vna.z0, chuck_metadata(arguments["chuck"]) | stated)
+
+    def _go(self, visit: Visit) -> MsgGenerator[bool]:
+        # The VNA comes first, each time: setting it switches off RF power that anyone has left on.
+        yield from restart_here()
+        yield from finish("set", self.vna, self.visit.sweep)
+        return (yield from finish("set", self.analyzer, visit))
+
+
+@dataclass(unsafe_hash=True)
+class _Row:
+    """A readable of the latest visit. All rows are equal, so that they count as one device."""
+
+    biases: Biases = field(compare=False)
+    point: Point = field(compare=False)
+    flag: str = field(compare=False)
+    values: dict[str, Any] = field(compare=False, default_factory=dict)
+    name: str = "s_parameters"
+    parent: None = None
+
+    def read(self) -> dict[str, Any]:
+        # From the devices and only now, since a resume measures the bias again.
+        self.values, now = {name: value for name, value, _ in self._cells()}, time.time()
+        return {name: {"value": value, "timestamp": now} for name, value in self.values.items()}
+
+    def describe(self) -> dict[str, Any]:
+        keys = {}
+        for name, value, unit in self._cells():
+            if isinstance(value, str):
+                kind: dict[str, Any] = {"dtype": "string", "dtype_numpy": "<U16"}
+            else:
+                dtype = "array" if np.ndim(value) else "number"
+                kind = {"dtype": dtype, "dtype_numpy": np.asarray(value).dtype.str}
+            of_vna = np.ndim(value) or name in ("calibration", "rf_power")
+            source = self.biases.vna.name if of_vna else self.biases.analyzer.capabilities.model
+            units = {"units": unit} if unit else {}
+            keys[name] = {"source": source, "shape": list(np.shape(value)), **kind, **units}
+        return keys
+
+    def _cells(self) -> list[tuple[str, Any, str]]:
+        analyzer, vna, sweep = self.biases.analyzer, self.biases.vna, self.biases.visit.sweep
+        assert analyzer.visited is not None
+        assert sweep is not None
+        status, bias, temperature, drift = analyzer.visited
+        gate, drain, current = NAMES[analyzer.drive]
+        gate_unit, (response, response_unit) = GATE_UNITS[analyzer.drive], RESPONSES[analyzer.drive]
+        unmeasured = np.full((len(vna.frequency), 2, 2), complex(np.nan, np.nan))
+        return [
+            (gate, float(bias.gate), gate_unit),
+            (drain, float(bias.drain), "V"),
+            (current, float(bias.current), "A"),
+            (response, float(bias.gate_response), response_unit),
+            (f"{gate}_set", float(self.point[0]), gate_unit),
+            (f"{drain}_set", float(self.point[1]), "V"),
+            (f"{current}_drift", float(drift), "A"),
+            ("temperature", float(temperature), "degC"),
+            ("status", self.flag if status == "ok" else status, ""),
+            ("calibration", vna.calibration, ""),
+            ("rf_power", float(sweep.power), "dBm"),
+            ("frequency", vna.frequency, "Hz"),
+            ("s", unmeasured if vna.s is None else vna.s, ""),
+        ]
