@@ -18,6 +18,7 @@ from . import (
     fit,
     init,
     lots,
+    noise,
     predict,
     qualify,
     report,
@@ -53,6 +54,7 @@ COMMANDS = (
     *predict.COMMANDS,
     *export.COMMANDS,
     *extract.COMMANDS,
+    *noise.COMMANDS,
     *waveform.COMMANDS,
 )
 

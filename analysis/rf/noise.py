@@ -6,14 +6,14 @@ matrix through their currents, so any element may be zero.
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..data import Floats
-from ..results import quantity, require_positive
+from ..results import InsufficientDataError, quantity, require_positive
 from .circuit import Circuit
 from .data import Complex
 from .noise_parameters import T0, NoiseParameters, from_chain
@@ -21,6 +21,8 @@ from .noise_parameters import T0, NoiseParameters, from_chain
 ZERO_CELSIUS = 273.15
 _BOLTZMANN, _CHARGE = 1.380649e-23, 1.602176634e-19
 _RESISTORS = ("rg", "rd", "rs", "rgd")
+# These are often too small to measure, and then come out of an extraction with either sign.
+_MINOR = ("rgd", "ggs", "ggd")
 
 # The ports, the pads, the intrinsic terminals, the nodes behind Cgs and Cgd, and ground.
 _IN, _OUT, _PG, _PD, _G, _D, _S, _GS, _GD = range(9)
@@ -113,7 +115,7 @@ def circuit_noise(
     Parameters
     ----------
     circuit
-        Any element may be zero, but no resistance negative.
+        Any element may be zero, but Ri, gds, Rg, Rd and Rs not negative.
     frequency
         In Hz, above zero.
     sources
@@ -128,7 +130,9 @@ def circuit_noise(
         raise ValueError(
             "the only noise is a current across the input, which no Rn and optimum source describe"
         )
-    return from_chain(hertz, chain, z0)
+    negative = [name for name in _MINOR if getattr(circuit.intrinsic, name) < 0]
+    warnings = tuple(f"{name} is negative, and is given no thermal noise" for name in negative)
+    return replace(from_chain(hertz, chain, z0), warnings=warnings)
 
 
 def correlation(paths: Mapping[str, Complex], density: Mapping[str, ArrayLike]) -> Complex:
@@ -149,11 +153,10 @@ def densities(circuit: Circuit, frequency: Floats, sources: NoiseSources) -> dic
     diodes = {"ggs": s.igs, "ggd": s.igd}
     kelvin |= {name: device if current is None else 0.0 for name, current in diodes.items()}
     for name, value in kelvin.items():
-        if value and e[name] < 0:
-            shown = quantity(e[name], "S" if name in _ACROSS else "ohm")
-            raise ValueError(
-                f"{name} is {shown}, and a negative element has no thermal noise: check the "
-                "extrinsic elements"
+        if value and e[name] < 0 and name not in _MINOR:
+            raise InsufficientDataError(
+                f"{name} is {quantity(e[name], 'S' if name == 'gds' else 'ohm')}, and a negative "
+                "element has no thermal noise: check the extrinsic elements"
             )
     channel = s.channel if s.channel is not None else 2 / 3 if s.td is None else 0.0
     drain = abs(s.id or 0.0)
@@ -167,7 +170,7 @@ def densities(circuit: Circuit, frequency: Floats, sources: NoiseSources) -> dic
         + s.kb * drain**s.cf / (1 + (frequency / (s.fc or math.inf)) ** 2)
     )
     return {
-        name: (e[name] * value + currents.get(name, 0.0) / (4 * _BOLTZMANN)) / T0
+        name: (max(e[name], 0.0) * value + currents.get(name, 0.0) / (4 * _BOLTZMANN)) / T0
         for name, value in kelvin.items()
     }
 
@@ -185,7 +188,7 @@ def input_paths(circuit: Circuit, frequency: Floats, z0: float) -> dict[str, Com
         raise ValueError("the circuit has no solution between matched ports") from None
     z11, z21 = adjoint[:, _IN].T
     if np.any(np.abs(z21) < 1e-14 * z0):
-        raise ValueError("the circuit passes no signal, so it has no noise figure")
+        raise InsufficientDataError("the circuit passes no signal, so it has no noise figure")
     ports = {name: adjoint[:, _CURRENT[name]] for name in (*_RESISTORS, "ri")}
     ports |= {name: adjoint[:, a] - adjoint[:, b] for name, (a, b) in _ACROSS.items()}
     paths = {}

@@ -134,6 +134,7 @@ def fit_noise(
     if "tg" in free and (found["tg"] or math.inf) + 3 * sigma[0] < _kelvin(sources):
         warnings.append("Tg is below the device's temperature: Ri or Rg is probably too large")
     final = _with(sources, free, best)
+    model = circuit_noise(circuit, measured.frequency, final, z0=measured.z0)
     squares = np.mean(left**2, axis=0)
     return NoiseFit(
         **found,
@@ -142,9 +143,9 @@ def fit_noise(
         rn_error=math.sqrt(squares[1]),
         gamma_error=math.sqrt(squares[2:].sum()),
         measured=measured,
-        model=circuit_noise(circuit, measured.frequency, final, z0=measured.z0),
+        model=model,
         sources=final,
-        warnings=tuple(warnings),
+        warnings=(*warnings, *model.warnings),
     )
 
 
@@ -246,7 +247,9 @@ def _outliers(frequency: Floats, left: Floats) -> Mask:
     off = np.abs(off - np.median(off, axis=0))
     scale = np.maximum(_MAD * np.median(off, axis=0), _FLOOR)
     # The misfit of a poor model also bends away from the line, by a part of its own size.
-    scale = np.maximum(scale, _BEND * np.median(np.abs(left), axis=0))
+    usual = np.median(np.abs(left), axis=0)
+    usual[2:] = np.hypot(*usual[2:])  # On the Smith chart, in any direction.
+    scale = np.maximum(scale, _BEND * usual)
     # Few rows tell their scatter poorly, and the limit makes room for that.
     distance = (off / scale).max(axis=1) / (5 + 60 / count)
     return np.asarray((distance > 1) & (distance > np.median(distance)))

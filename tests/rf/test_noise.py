@@ -95,6 +95,13 @@ def test_a_silent_circuit_adds_nothing():
     assert not circuit_noise(FET, HERTZ, NoiseSources(temperature=-273.15)).figure(9 - 4j).any()
 
 
+def test_a_negative_leak_is_silent_and_named():
+    leaky = Circuit(replace(BARE, ggs=-1e-5))
+    found, silent = (circuit_noise(leaky, HERTZ, NoiseSources(igs=igs)) for igs in (None, 0))
+    assert found.figure() == pytest.approx(silent.figure())
+    assert "ggs is negative" in repr(found)
+
+
 def test_a_noise_circle_holds_one_noise_figure():
     noise = circuit_noise(FET, HERTZ, HOT, z0=75)
     figures = [noise.figure(75 * (1 + g) / (1 - g))[7] for g in circle(noise, 7, 1.5)[::10]]

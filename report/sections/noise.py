@@ -1,0 +1,67 @@
+"""Measured noise parameters, and the two-temperature model fitted to them."""
+
+from functools import partial
+
+import numpy as np
+
+from ...analysis import Extraction
+from ...analysis.data import unit_of
+from ...analysis.results import quantity
+from ...analysis.rf.noise_parameters import noisy_biases
+from ...analysis.rf.noise_study import BiasNoise, fitted_noise
+from ..content import Headline, Picture, Section, Table, picture_of
+from ..inputs import Inputs
+from ..noise import draw_sources
+
+_HEAD = ("Bias", "Frequency", "NFmin", "Rn", "NF at 50 Ω", "Tg", "Td", "Outliers")
+
+
+def fill(inputs: Inputs, section: Section) -> None:
+    """List every bias with measured noise, and draw the quietest."""
+    if (data := inputs.s_data) is None or not (biases := noisy_biases(data)):
+        return
+
+    def extract() -> Extraction:
+        assert inputs.extraction is not None
+        return inputs.extraction
+
+    found = [fitted_noise(data, bias, extract) for bias in biases]
+    best = min(found, key=lambda own: float(np.median(own.parameters.nfmin)))
+    for own in found:
+        where = f"noise at {_label(own)}: " * (len(found) > 1)
+        section.warnings += [where + text for text in own.warnings]
+        if own.missing:
+            section.missing.append(("Noise temperatures", where + own.missing))
+    rows = [_row(own) for own in found]
+    label, hertz, nfmin, *_ = _row(best)
+    section.headlines.append(
+        Headline("Minimum noise figure", nfmin, f"measured at {hertz}, {label}")
+    )
+    shown = best.fit or best.parameters
+    section.pictures += [
+        picture_of(f"Measured noise figures at {label}.", shown),
+        Picture(
+            "The optimum source, and circles of equal noise figure.", partial(draw_sources, shown)
+        ),
+    ]
+    note = "Tg and Td are the noise temperatures of Ri and gds, fitted over all frequencies."
+    section.tables.append(Table("Noise in the middle of the band", _HEAD, rows, note=note))
+
+
+def _label(own: BiasNoise) -> str:
+    levels = [(name, v) for name, v in list(own.conditions.items())[:2] if np.isfinite(v)]
+    words = (f"{name.capitalize()} {quantity(v, unit_of(name) or '')}" for name, v in levels)
+    return ", ".join(words) or f"bias {own.bias}"
+
+
+def _row(own: BiasNoise) -> list[str]:
+    noise, fit = own.parameters, dict(own.fit.rows()) if own.fit else {}
+    row = own.middle
+    return [
+        _label(own),
+        quantity(noise.frequency[row], "Hz"),
+        f"{noise.nfmin[row]:.2f} dB",
+        quantity(noise.rn[row], "ohm"),
+        f"{noise.figure()[row]:.2f} dB",
+        *(fit.get(name, "") for name in ("Tg", "Td", "outliers")),
+    ]
