@@ -243,7 +243,8 @@ class KeysightPNA(NetworkAnalyzer):
                 raise TimeoutError(
                     f"{self.name} did not end a sweep of {seconds:.3g} s within {allowed:.3g} s"
                 )
-            self._clock.wait(min(max(seconds - spent, _POLL, spent / 50), _SLOWEST_POLL), cancel)
+            pause = max(seconds - spent, _POLL, (spent - seconds) / 50)
+            self._clock.wait(min(pause, _SLOWEST_POLL), cancel)
             if cancel.is_set():
                 raise CancelledError
         if (spent := self._now() - began) < 0.4 * seconds:

@@ -3,6 +3,7 @@
 from .ers import ErsAc3Emulator
 from .keithley2600b import Keithley2600BEmulator
 from .keithley4200a import Keithley4200AEmulator
+from .pna import KeysightPNAEmulator
 from .sentio import SentioEmulator
 from .server import LineServer
 from .tektronix import TektronixEmulator
@@ -12,6 +13,7 @@ __all__ = [
     "ErsAc3Emulator",
     "Keithley2600BEmulator",
     "Keithley4200AEmulator",
+    "KeysightPNAEmulator",
     "LineServer",
     "SentioEmulator",
     "TektronixEmulator",
