@@ -24,11 +24,15 @@ from .results import InsufficientDataError
 from .rf.circuit import Circuit, Extrinsic, Intrinsic
 from .rf.data import combine_s, s_data
 from .rf.deembedding import deembed
+from .rf.dispersion import Dispersion, dispersion
 from .rf.extraction import extract_circuit
 from .rf.extraction_results import Extraction, GateDiode
+from .rf.gain import GainFigures, gain_figures
 from .rf.noise import NoiseSources, circuit_noise
 from .rf.noise_fit import NoiseFit, fit_noise
 from .rf.noise_parameters import NoiseParameters, measured_noise
+from .rf.s_correction import SCorrection, correct_s
+from .rf.scaling import ScalingRules, scaling_rules
 from .rf.switching import Switching, captured_switching, switching_response
 from .rf.switching_edges import DrainEdge
 from .shape import PulseShape, pulse_shape
@@ -46,10 +50,12 @@ __all__ = [
     "Comparison",
     "Correction",
     "Difference",
+    "Dispersion",
     "DrainEdge",
     "ElectrothermalModel",
     "Extraction",
     "Extrinsic",
+    "GainFigures",
     "GateDiode",
     "IVRecorder",
     "InsufficientDataError",
@@ -67,6 +73,8 @@ __all__ = [
     "Processes",
     "PulseShape",
     "Qualification",
+    "SCorrection",
+    "ScalingRules",
     "Summary",
     "Switching",
     "TableModel",
@@ -83,13 +91,16 @@ __all__ = [
     "combine_s",
     "compare",
     "correct",
+    "correct_s",
     "deembed",
+    "dispersion",
     "dynamic_on_resistance",
     "extract_circuit",
     "families",
     "fit_model",
     "fit_models",
     "fit_noise",
+    "gain_figures",
     "inductance_from_cutoff",
     "inductance_from_tau",
     "iv_data",
@@ -104,6 +115,7 @@ __all__ = [
     "qualify",
     "rth_from_match",
     "s_data",
+    "scaling_rules",
     "summarize",
     "switching_response",
     "table_model",

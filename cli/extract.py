@@ -36,10 +36,16 @@ def add_extraction_options(parser: ArgumentParser) -> None:
         metavar="NAME=OHMS",
         help="rg, rs, rd or rch (the most open cold channel's), known from DC; repeat for more",
     )
-    add("--open", metavar="INPUT", help="de-embed this open dummy")
-    add("--short", metavar="INPUT", help="de-embed this short dummy")
+    add_dummy_options(parser)
     add("--frequency-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="to use, in Hz")
     add("--closed-form", action="store_true", help="skip the refinement, and the uncertainties")
+
+
+def add_dummy_options(parser: ArgumentParser) -> None:
+    """Add the options that `deembedded` reads."""
+    add = parser.add_argument_group("de-embedding").add_argument
+    add("--open", metavar="INPUT", help="de-embed this open dummy")
+    add("--short", metavar="INPUT", help="de-embed this short dummy")
 
 
 def deembedded(args: Namespace, data: "xr.Dataset") -> "xr.Dataset":

@@ -22,6 +22,7 @@ from . import (
     predict,
     qualify,
     report,
+    rf_figures,
     run,
     server,
     shell,
@@ -56,6 +57,7 @@ COMMANDS = (
     *extract.COMMANDS,
     *noise.COMMANDS,
     *waveform.COMMANDS,
+    *rf_figures.COMMANDS,
 )
 
 

@@ -6,7 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 from .command import Answer, Command, answer
 from .derived import as_words, derived, provenance_of
-from .inputs import add_inputs, load, notes, output_path, time_constants_of
+from .extract import add_dummy_options, deembedded
+from .inputs import add_inputs, load, notes, output_path, split_input, time_constants_of
+from .rf_figures import s_and_iv
+from .rf_inputs import add_s_inputs, is_s_input
+from .selection import is_stored
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,7 +96,8 @@ def _processes(args: Namespace) -> Answer:
 
 
 def _correct_arguments(parser: ArgumentParser) -> None:
-    add_inputs(parser)
+    add_s_inputs(parser)
+    add_dummy_options(parser)
     parser.add_argument("--rth", type=float, metavar="R", help="K/W (default: from the inputs)")
     parser.add_argument(
         "--temperature", type=float, required=True, metavar="T", help="the target's ambient, degC"
@@ -107,12 +112,22 @@ def _correct_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--smooth", action="store_true", help="smooth the ripple of the fits")
     parser.add_argument("--shift", metavar="INPUT", help="a further static family to move instead")
-    parser.add_argument("-o", "--output", required=True, metavar="OUT.csv")
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        metavar="OUT",
+        help="curves as .csv; S-parameters as .mdif, .s2p or a folder",
+    )
 
 
 def _correct(args: Namespace) -> Answer:
     from ..analysis import correct, thermal_resistance
 
+    if _wants_s(args):
+        return _correct_s(args)
+    if args.open or args.short:
+        raise ValueError("--open and --short apply to S-parameters, written as .mdif or .s2p")
     data, path = load(args), output_path(args, args.shift)
     extracted = thermal_resistance(data) if args.rth is None else None
     result = correct(
@@ -133,6 +148,53 @@ def _correct(args: Namespace) -> Answer:
     return answer(result, *notes(data), *doubts, *losses, rth=rth, output=str(path))
 
 
+def _wants_s(args: Namespace) -> bool:
+    """Tell which to correct. Runs and MDM files can hold both kinds, so the output decides."""
+    from ..storage.formats.s_kinds import s_format
+    from ..storage.formats.write_s import SUFFIXES
+
+    suffix = Path(args.output).suffix.lower()
+    if suffix in SUFFIXES:
+        return True
+    if suffix and not Path(args.output).is_dir():
+        only_s = ("Touchstone", "MDIF", "CITI")
+        return any(
+            s_format(split_input(name)[0]) in only_s for name in args.inputs if not is_stored(name)
+        )
+    return any(is_s_input(args, name) for name in args.inputs)
+
+
+def _correct_s(args: Namespace) -> Answer:
+    from ..analysis import InsufficientDataError, correct_s, thermal_resistance
+    from ..storage.formats.write_s import s_format_for, write_s_checked
+
+    if args.smooth or args.shift:
+        raise ValueError("--smooth and --shift apply to IV curves, not to S-parameters")
+    path = output_path(args, *(split_input(name)[0] for name in (args.open, args.short) if name))
+    s_format_for(path, None)
+    data, curves = s_and_iv(args)
+    rth, doubts = args.rth, []
+    if rth is None:
+        if curves is None:
+            raise InsufficientDataError("give --rth, or add IV data from which to extract it")
+        rth = thermal_resistance(curves)
+        doubts = [*notes(curves), *rth.warnings]
+    data = deembedded(args, data)
+    result = correct_s(
+        data,
+        rth=rth,
+        temperature=args.temperature,
+        power=args.power,
+        quiescent=tuple(args.quiescent) if args.quiescent else None,
+        order=args.order,
+    )
+    # Neither format has a place for the uncertainty of each S-parameter.
+    corrected = result.data.drop_vars("s_sigma").assign_attrs(as_words(provenance_of(args)))
+    losses = [f"{path}: {loss}" for loss in write_s_checked(corrected, path, None)[1]]
+    used = args.rth or float(f"{rth.rth:.4g}")
+    return answer(result, *notes(data), *doubts, *losses, rth=used, output=str(path))
+
+
 def _write(data: "xr.Dataset", args: Namespace, path: Path) -> list[str]:
     """Write curves with their provenance, and return what the format loses of them."""
     from ..storage.formats.write import write_checked
@@ -146,6 +208,8 @@ _COMMANDS = (
     Command("rth", "extract the thermal resistance", _rth_arguments, _rth),
     Command("tau", "extract the thermal time constants", _tau_arguments, _tau),
     Command("processes", "tell heat from traps", _processes_arguments, _processes),
-    Command("correct", "turn static curves into isothermal ones", _correct_arguments, _correct),
+    Command(
+        "correct", "make static curves or S-parameters isothermal", _correct_arguments, _correct
+    ),
 )
 COMMANDS = tuple(map(derived, _COMMANDS))

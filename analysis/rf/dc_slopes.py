@@ -11,12 +11,12 @@ from .bias_points import steps
 
 
 def slopes_at(curves: Sequence[Curve], gate: Floats, drain: Floats, *, exponential: bool) -> Floats:
-    """Return rows of gm, its uncertainty, gds and its uncertainty; NaN beyond the curves.
+    """Return rows of gm, its uncertainty, gds, its uncertainty and the current; NaN beyond them.
 
     Each curve is read at the drain voltage, and the readings are then followed across the curves.
     `exponential` follows the logarithm of the current there, as suits a bipolar device.
     """
-    result = np.full((4, len(gate)), np.nan)
+    result = np.full((5, len(gate)), np.nan)
     if not curves:
         return result
     gates = np.array([curve.gate for curve in curves])
@@ -30,10 +30,10 @@ def slopes_at(curves: Sequence[Curve], gate: Floats, drain: Floats, *, exponenti
             current = np.where(sign * current > 0, current, np.nan)
             level, slope, sigma = _local(gates, np.log(sign * current), at)
             scale, base = sign * np.exp(level), current
-            result[:2, rows] = scale * slope, np.abs(scale) * sigma
+            result[:2, rows], result[4, rows] = (scale * slope, np.abs(scale) * sigma), scale
         else:
             scale, base = np.ones(len(at)), np.ones(len(gates))
-            result[:2, rows] = _local(gates, current, at)[1:]
+            result[4, rows], result[0, rows], result[1, rows] = _local(gates, current, at)
         result[2, rows] = scale * _local(gates, gds / base, at)[0]
         if (read := np.isfinite(gds_sigma / base)).any():
             sigma = np.interp(at, gates[read], np.abs(gds_sigma / base)[read])
@@ -44,7 +44,7 @@ def slopes_at(curves: Sequence[Curve], gate: Floats, drain: Floats, *, exponenti
 def _local(x: Floats, y: Floats, at: Floats) -> Floats:
     """Return rows of value, slope and the slope's uncertainty, from the five nearest points.
 
-    The uncertainty is what noise gives, with the change from a polynomial through fewer points.
+    The uncertainty is what noise gives, with the change from polynomials through fewer points.
     A slope needs three points, and a value one that lies at the very level.
     """
     x, y = x[np.isfinite(y)], y[np.isfinite(y)]
@@ -65,12 +65,19 @@ def _local(x: Floats, y: Floats, at: Floats) -> Floats:
         solve = np.linalg.inv((offset / reach)[:, :count, None] ** np.arange(count))
         return solve[:, 0], solve[:, 1] / reach
 
-    fewer = 3 if len(x) > 3 else 2
+    # On a short curve, scatter cannot be told from its bends, which count below.
+    scatter = np.minimum(noise(x, y), np.abs(y)) if len(x) > 8 else np.zeros(len(x))
+    y, chords = y[order], np.diff(y) / np.diff(x)
     for_value, for_slope = weights(order.shape[1])
-    slope = (for_slope * y[order]).sum(axis=1)
-    rival = (weights(fewer)[1] * y[order[:, :fewer]]).sum(axis=1)
-    # On a short curve, scatter cannot be told from its bends, which the rival shows already.
-    scatter = noise(x, y)[order] if len(x) > 8 else 0.0
-    sigma = np.hypot(np.linalg.norm(for_slope * scatter, axis=1), slope - rival)
-    result[:, inside] = (for_value * y[order]).sum(axis=1), slope, sigma
+    slope = (for_slope * y).sum(axis=1)
+    chord, *rivals = ((weights(n)[1] * y[:, :n]).sum(axis=1) for n in range(2, len(y.T) + 1))
+    # Polynomials can agree by chance on a grid too coarse for the curve, but it bends sharply then.
+    bend = np.abs(rivals[0] - chord)
+    coarse = bend if len(x) == 3 else bend**2 / (bend + np.abs(slope) + 1e-300)
+    sigma = np.hypot(np.abs(rivals - slope).max(axis=0), coarse)
+    sigma = np.hypot(sigma, np.linalg.norm(for_slope * scatter[order], axis=1))
+    # A polynomial that falls where the readings only rise is ringing.
+    spanned = chords[np.sort(order, axis=1)[:, :-1]]
+    rings = (spanned * slope[:, None] < 0).all(axis=1)
+    result[:, inside] = (for_value * y).sum(axis=1), *np.where(rings, np.nan, [slope, sigma])
     return result

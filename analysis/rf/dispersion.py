@@ -26,6 +26,8 @@ from .dc_slopes import slopes_at
 
 _LOWEST = 12  # frequencies, at most, from which the conductances are taken to zero frequency
 _SAME_CHUCK = 2.0  # K between a static family and the S-parameters that it may stand for
+_OTHER_STATE = 0.05
+_COARSE = 0.1
 _ON = 0.25  # of the largest RF gm: the biases from which the summary is taken
 
 
@@ -124,23 +126,14 @@ def dispersion(
         )
     gate, drain = levels(data)
     gate = gate if control_of(data) == names[0] else data[names[0]].values
-    current, ambient = data[names[2]].values, data["temperature"].values
+    current = data[names[2]].values
     if dc is not None and feed_resistance:
         drain = drain - feed_resistance * current
     if not np.isfinite(gate + drain).any():
         needed = ", ".join(names[: 3 if feed_resistance else 2])
         raise InsufficientDataError(f"the S-parameters do not state their bias; give {needed}")
 
-    slopes = np.full((4, len(gate)), np.nan)
-    for rows in group_rows(steps(ambient, SAME_AMBIENT)):
-        sources = [_own_curves(gate[rows], drain[rows], current[rows])]
-        if dc is not None:
-            sources = _static_curves(dc, float(ambient[rows].mean()), warnings)
-        for curves in sources:
-            found = slopes_at(curves, gate[rows], drain[rows], exponential=names[0] == "vbe")
-            # Where several families cover a bias, the best known slope counts.
-            better = np.isnan(slopes[::2, rows]) | (found[1::2] < slopes[1::2, rows])
-            slopes[:, rows] = np.where(better.repeat(2, axis=0), found, slopes[:, rows])
+    slopes = _dc_values(data, dc, gate, drain, warnings)
     if dc is None and feed_resistance:
         share = 1 - feed_resistance * slopes[2]
         slopes /= np.where(share > 0, share, np.nan)
@@ -154,6 +147,11 @@ def dispersion(
         if lost := int(np.isnan(slopes[row]).sum()):
             warnings.append(f"the DC data cannot give {name} at {lost} of {len(gate)} biases")
     on = (rf[0] > _ON * np.nan_to_num(rf[0]).max()) & (rf[0] > rf[2])
+    if rough := int((on & (slopes[1] > _COARSE * np.abs(slopes[0]))).sum()):
+        warnings.append(
+            f"DC gm is uncertain by over {100 * _COARSE:.0f} % at {rough} of {on.sum()} saturated "
+            f"biases; finer steps of {names[0]} would help"
+        )
     clear = on & (slopes[0] > 3 * slopes[1])
     return Dispersion(
         *_typical(rf[0, clear] / slopes[0, clear]),
@@ -168,6 +166,33 @@ def dispersion(
         ),
         warnings=tuple(dict.fromkeys(warnings)),
     )
+
+
+def _dc_values(
+    data: xr.Dataset, dc: xr.Dataset | None, gate: Floats, drain: Floats, notes: list[str]
+) -> Floats:
+    """Return the DC gm, its uncertainty, gds and its uncertainty at these voltages."""
+    names = bias_names(data)
+    current, ambient = data[names[2]].values, data["temperature"].values
+    best = np.full((5, len(gate)), np.nan)
+    for rows in group_rows(steps(ambient, SAME_AMBIENT)):
+        sources: list[Sequence[Curve]] = [_own_curves(gate[rows], drain[rows], current[rows])]
+        if dc is not None:
+            sources = _static_curves(dc, float(ambient[rows].mean()), notes)
+        for curves in sources:
+            found = slopes_at(curves, gate[rows], drain[rows], exponential=names[0] == "vbe")
+            # Where several families cover a bias, the best known slope counts.
+            better = np.isnan(best[:4:2, rows]) | (found[1::2] < best[1::2, rows])
+            best[:4, rows] = np.where(better.repeat(2, axis=0), found[:4], best[:4, rows])
+            best[4, rows] = np.where(np.isnan(found[4]), best[4, rows], found[4])
+    both = np.isfinite(best[4] + current)
+    apart, size = (np.abs(values[both]).sum() for values in (best[4] - current, current))
+    if dc is not None and apart > _OTHER_STATE * size > 0:
+        notes.append(
+            f"the static curves differ from the bias currents by {100 * apart / size:.0f} %: they "
+            "may be of another device or state, and the difference is then no dispersion"
+        )
+    return best[:4]
 
 
 def _own_curves(gate: Floats, drain: Floats, current: Floats) -> list[Curve]:

@@ -74,7 +74,8 @@ class GainFigures(Result):
         for name, label in (("ft", "peak fT"), ("fmax", "peak fmax")):
             best = self.biases[self.peak(name)]
             found = getattr(best, name)
-            lines.append((label, f"{found.amount} at {bias_text(best.bias)}: {found.origin}"))
+            where = f" at {bias_text(best.bias)}: {found.origin}" if found.value else ""
+            lines.append((label, found.amount + where))
         cells = self.cells()
         note = f"gains at {quantity(self.frequency, 'Hz')}; m measured, e extrapolated, a assumed"
         shown = f"{len(cells) - 1} of " * (len(cells) - 1 < len(self.biases))

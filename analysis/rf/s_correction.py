@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from ..correction import check_target, correct
-from ..data import Floats, Ints, group_rows, iv_data
+from ..data import Floats, Ints, group_rows, iv_data, number_rows
 from ..family import SAME_AMBIENT
 from ..heat import KELVIN
 from ..isothermal import extrapolation_warning
@@ -116,20 +116,15 @@ def correct_s(
     )
     channel, chuck_sigma = float(channels[0, -1]), data.attrs.get("chuck_sigma", CHUCK_SIGMA)
 
-    result = np.full((len(groups), *s.shape[1:]), np.nan, dtype=complex)
-    sigma = np.full(result.shape, np.nan)
+    result = np.empty((len(groups), *s.shape[1:]), dtype=complex)
+    sigma = np.empty(result.shape)
     moved = [name for name in names if name not in (control_of(data), names[1])]
     columns = {name: np.empty(len(groups)) for name in moved}
-    read = np.isfinite(s).all(axis=(2, 3))
     for place, rows in enumerate(groups):
-        for at in group_rows(np.unique(read[rows], axis=1, return_inverse=True)[1].ravel()):
-            own = rows[read[rows, at[0]]]
-            if (count := len(set(setting[own]))) >= needed:
-                kelvin, degree = channels[:, [*own, -1]] + KELVIN, order or min(count - 1, 2)
-                found = _moved(s[np.ix_(own, at)], kelvin, degree, order is None, chuck_sigma)
-                result[place, at], sigma[place, at] = found
+        kelvin = channels[:, [*rows, -1]] + KELVIN
+        result[place], sigma[place] = _sweep(s[rows], kelvin, setting[rows], order, chuck_sigma)
         degree = order or min(len(set(setting[rows])) - 1, 2)
-        weights = _weights(channels[0, [*rows, -1]] + KELVIN, degree, float(order is not None))
+        weights = _weights(kelvin[0], degree, float(order is not None))
         for name in moved:
             columns[name][place] = _level(data[name].values[rows], weights, order is None)
     if not (kept := np.isfinite(result)).any():
@@ -217,6 +212,20 @@ def _level(values: Floats, weights: Floats, power_law: bool) -> float:
     if power_law and abs(np.sign(values).sum()) == len(values) and size.max() < 10 * size.min():
         return float(np.sign(values[0]) * np.exp(weights @ np.log(size)))
     return float(weights @ values)
+
+
+def _sweep(
+    s: Complex, kelvin: Floats, setting: Ints, order: int | None, chuck_sigma: float
+) -> tuple[Complex, Floats]:
+    """Move one bias's sweeps, each frequency with those of them that hold it."""
+    result, sigma = np.full(s.shape[1:], np.nan, dtype=complex), np.full(s.shape[1:], np.nan)
+    read = np.isfinite(s).all(axis=(2, 3))
+    for at in group_rows(number_rows(list(read))):
+        own = np.flatnonzero(read[:, at[0]])
+        if (count := len(set(setting[own]))) > (order or 1):
+            law = kelvin[:, [*own, -1]], order or min(count - 1, 2), order is None
+            result[at], sigma[at] = _moved(s[np.ix_(own, at)], *law, chuck_sigma)
+    return result, sigma
 
 
 def _moved(
