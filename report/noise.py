@@ -62,13 +62,13 @@ def draw_sources(item: NoiseFit | NoiseParameters, ax: Axes) -> None:
     data = item.measured if isinstance(item, NoiseFit) else item
     ends = " to ".join(quantity(hertz, "Hz") for hertz in data.frequency[[0, -1]])
     ax.plot(data.gamma_opt.real, data.gamma_opt.imag, ".", color="C0", label=f"optimum, {ends}")
+    far = np.isin(data.frequency, getattr(item, "outliers", ()))
     if isinstance(item, NoiseFit):
-        far = data.gamma_opt[np.isin(data.frequency, item.outliers)]
-        data = item.model
-        ax.plot(data.gamma_opt.real, data.gamma_opt.imag, color="0.2", linewidth=1, label="fit")
-        if len(far):
-            ax.plot(far.real, far.imag, "o", label="outlier", **_RING)
-    if len(rows := np.flatnonzero(data.usable & (data.rn > 0))):
+        model = item.model.gamma_opt
+        ax.plot(model.real, model.imag, color="0.2", linewidth=1, label="fit")
+    if far.any():
+        ax.plot(data.gamma_opt[far].real, data.gamma_opt[far].imag, "o", label="outlier", **_RING)
+    if len(rows := np.flatnonzero(data.usable & (data.rn > 0) & ~far)):
         row = rows[len(rows) // 2]
         for number, step in enumerate(_STEPS, 1):
             points = circle(data, row, step)

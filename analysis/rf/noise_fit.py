@@ -233,9 +233,9 @@ def _descend(misfit: Callable[[Floats], Floats], at: Floats, kept: Mask, *, robu
 
 
 def _outliers(frequency: Floats, left: Floats) -> Mask:
-    """Mark rows far from the misfit's own trend, so that a poor model does not make outliers.
+    """Mark the rows that lie far both from the model and from the trend of the others' misfit.
 
-    The trend is the repeated-median line over frequency.
+    The trend, a repeated-median line over frequency, keeps a poor model from making outliers.
     """
     count = len(frequency)
     if count < _LEAST_FOR_OUTLIERS:
@@ -251,7 +251,7 @@ def _outliers(frequency: Floats, left: Floats) -> Mask:
     usual[2:] = np.hypot(*usual[2:])  # On the Smith chart, in any direction.
     scale = np.maximum(scale, _BEND * usual)
     # Few rows tell their scatter poorly, and the limit makes room for that.
-    distance = (off / scale).max(axis=1) / (5 + 60 / count)
+    distance = (np.minimum(off, np.abs(left)) / scale).max(axis=1) / (5 + 60 / count)
     return np.asarray((distance > 1) & (distance > np.median(distance)))
 
 
