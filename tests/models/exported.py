@@ -1,0 +1,39 @@
+"""The models that the export tests share."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pulsebench.analysis import CompactModel, ThermalNetwork
+from pulsebench.analysis.models.laws import LAWS, defaults_of
+
+NETWORK = ThermalNetwork([(15.0, 5e-6), (35.0, 2e-4)])
+HEAT = {"tci": -3e-3, "tcv": -1.5e-3}
+VALUES = {
+    "angelov": {"ipk": 0.1, "dvpks": 0.2, "p2": 0.1, "p3": 0.15, "alphas": 0.4, "lam": 0.01},
+    "tom1": {"q": 1.6, "gamma": 0.03, "delta": 0.2},
+    "statz": {"beta": 0.08, "lam": 0.02},
+}
+GATES, DRAINS = np.array([-2.5, -1.5, -0.7, 0.0]), np.array([-2.0, -0.3, 0.0, 0.4, 1.5, 5.0, 10.0])
+
+
+def own(vgs, vds, K=0.02, k=1.3, temp=-2.0, lambda_=0.01, gamma=0.004, gate=3.0, λ=0.03):  # noqa: N803
+    """A law with names and operations that mean something else to a simulator."""
+    x = λ * np.log1p(np.exp((vgs - temp) / λ))
+    root = np.where(vgs > temp, np.sqrt(np.abs(vgs - temp)), 0.0)
+    shape = 1 + gamma * (vgs**3 + (vgs - 1) ** gate / 4) + np.log10(1 + vds) / 5 + 1 / 2
+    return K * (x**k + root) * shape * -np.expm1(-vds * 2) * (1 + lambda_ * vds)
+
+
+def compact(law, network=NETWORK, **more):
+    function = LAWS.get(law, law)
+    values = defaults_of(function) | VALUES.get(law, {}) | HEAT | more
+    return CompactModel(function.__name__, function, values, network)
+
+
+MODELS = {
+    **{name: compact(name) for name in LAWS},
+    "own": compact(own),
+    "access": compact("angelov", rs=1.5, rd=3.0),
+    "p-type": replace(compact("statz", rs=2.0), polarity=-1),
+}
