@@ -13,9 +13,10 @@ from ..results import Result, require_positive
 from ..waveform import waveform_data
 from .closure import HOTTEST, Solution, Stages, follow, solve
 
-__all__ = ["ElectrothermalModel", "conditions", "solve"]
+__all__ = ["ElectrothermalModel", "conditions", "gate_alone", "solve"]
 
 _ROOM = 25.0
+_NO_DRAIN = 0.005  # V: a meter's noise about zero
 
 
 class ElectrothermalModel(Result):
@@ -197,6 +198,24 @@ def conditions(data: xr.Dataset) -> tuple[dict[str, Floats], list[str]]:
     if adrift.any():
         warnings.append(f"{adrift.sum()} pulses state no quiescent point; zero power is assumed")
     return {**points, "power_q": np.where(static | adrift, 0.0, power)}, warnings
+
+
+def gate_alone(data: xr.Dataset) -> np.ndarray:
+    """Mark the curves that tell nothing of the channel, such as a gate diode's.
+
+    They have no drain voltage, and either their whole family has none, or they take the gate
+    beyond every level that has one.
+    """
+    gate, drain = (data[f"{name}_set"].values for name in terminals(data)[:2])
+    biased, alone = np.abs(drain) > _NO_DRAIN, np.zeros(len(gate), dtype=bool)
+    for family in group_rows(data["family"].values):
+        levels = gate[family[biased[family] & np.isfinite(gate[family])]]
+        low, high = levels.min(initial=np.inf) - _NO_DRAIN, levels.max(initial=-np.inf) + _NO_DRAIN
+        for rows in (family[own] for own in group_rows(data["curve"].values[family])):
+            alone[rows] = not biased[rows].any() and np.any(
+                (gate[rows] < low) | (gate[rows] > high)
+            )
+    return alone
 
 
 def _finite(name: str, values: ArrayLike) -> Floats:

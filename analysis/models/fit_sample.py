@@ -14,7 +14,7 @@ from ..family import Family, ambients, biases, group, lengths, shortest, split
 from ..network import ThermalNetwork
 from ..results import InsufficientDataError, quantity, require_positive
 from ..study import Study
-from .electrothermal import conditions
+from .electrothermal import conditions, gate_alone
 
 _ROOM = 25.0
 #: Where tau is unknown, pulses up to this long, in s, may be taken not to heat the channel.
@@ -77,6 +77,7 @@ def sample_of(
     if rth is not None and network is not None:
         raise ValueError("give either Rth or a thermal network, not both")
     notes: list[str] = []
+    data = _at_one_body_bias(data, numbers, notes)
     offered = _offered(data, numbers, notes)
     found = split(offered)
     if not found:
@@ -84,7 +85,7 @@ def sample_of(
 
     heating, traps = "none", None
     if self_heating or rth or network:
-        rth, network, traps = _thermal(data, rth, network, notes)
+        rth, network, traps = _thermal(data if numbers else offered, rth, network, notes)
         heating = "network" if network else "rth" if rth else "product"
     chosen, reason = _choose(found, heating, traps, notes)
     if left := [family for family in found if all(family is not own for own in chosen)]:
@@ -117,25 +118,41 @@ def sample_of(
     )
 
 
+def _at_one_body_bias(
+    data: xr.Dataset, numbers: Sequence[int] | None, notes: list[str]
+) -> xr.Dataset:
+    """Keep the body bias nearest to zero, among those of the families asked for."""
+    if unknown := sorted(set(numbers or ()) - set(data["family"].values.tolist())):
+        raise ValueError(f"there is no family {unknown[0]}; pulsebench show lists them")
+    if "vbs" not in data:
+        return data
+    body = np.nan_to_num(data["vbs"].values)
+    asked = np.isin(data["family"].values, numbers) if numbers else np.ones(len(body), dtype=bool)
+    least = body[asked][np.argmin(np.abs(body[asked]))]
+    other = np.abs(body - least) > 0.01
+    if count := (other & asked).sum():
+        notes.append(
+            f"the laws have no body effect: {count} points were left out, whose vbs is not "
+            f"{least:z.2f} V"
+        )
+    return data.isel(point=~other)
+
+
 def _offered(data: xr.Dataset, numbers: Sequence[int] | None, notes: list[str]) -> xr.Dataset:
-    """Keep the families asked for, at one body bias."""
+    """Keep the families asked for, without the curves that no drain-current law describes."""
     if numbers:
-        if unknown := sorted(set(numbers) - set(data["family"].values.tolist())):
-            raise ValueError(f"there is no family {unknown[0]}; pulsebench show lists them")
         data = data.isel(point=np.isin(data["family"].values, numbers))
     elif NOT_FOR_HEAT in data and 0 < (aside := data[NOT_FOR_HEAT].values == 1).mean() < 1:
-        notes.append(f"{aside.sum()} points of a trap recovery or a bias-tee check were left out")
+        notes.append(
+            f"{aside.sum()} points of a qualification, a gate sweep, a trap recovery or a bias-tee "
+            "check were left out; name their families to fit them"
+        )
         data = data.isel(point=~aside)
-    if "vbs" in data:
-        body = np.nan_to_num(data["vbs"].values)
-        least = body[np.argmin(np.abs(body))]
-        if (other := np.abs(body - least) > 0.01).any():
-            notes.append(
-                f"the laws have no body effect: {other.sum()} points were left out, whose vbs is "
-                f"not {least:z.2f} V"
-            )
-            data = data.isel(point=~other)
-    return data
+    if (alone := gate_alone(data)).all():
+        raise InsufficientDataError("no point has a drain voltage; run static_iv or pulsed_iv")
+    if alone.any():
+        notes.append(f"{alone.sum()} points of a gate sweep with no drain voltage were left out")
+    return data.isel(point=~alone)
 
 
 def _thermal(

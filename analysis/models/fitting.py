@@ -10,8 +10,9 @@ import xarray as xr
 from ..data import terminals
 from ..difference import ndu
 from ..network import ThermalNetwork
-from ..results import InsufficientDataError, quantity
+from ..results import InsufficientDataError
 from .compact import CompactModel
+from .fit_hazards import hazards
 from .fit_results import ModelFit, ModelRanking
 from .fit_sample import Sample, sample_of
 from .fit_search import Optimum, optimize
@@ -179,10 +180,15 @@ def _fit(
     model = replace(found.model, law=law)
     with np.errstate(all="ignore"):
         predicted = model.predict(sample.data)
-        notes += _beyond(model, sample)
+        notes += hazards(model, sample)
     if not np.isfinite(predicted[terminals(predicted).current]).all():
         raise InsufficientDataError(
             f"{name} runs away or has no current at measured points; check Rth and fixed values"
+        )
+    if not predicted[terminals(predicted).current].values.any():
+        raise InsufficientDataError(
+            f"{name} carries no current at any measured point; give it starting or fixed values "
+            "at which the device is on"
         )
     difference = ndu(sample.data, predicted)
     at_bound, undetermined = _flags(found, free)
@@ -272,25 +278,3 @@ def _flags(found: Optimum, free: Mapping[str, Range]) -> tuple[tuple[str, ...], 
         elif not sigma < size / 2:
             undetermined.append(name)
     return tuple(at_bound), tuple(undetermined)
-
-
-def _beyond(model: CompactModel, sample: Sample) -> list[str]:
-    """Warn of what a simulator would meet just outside the measured range."""
-    if model.drive != "vgs":
-        return []
-    sign, notes = model.polarity, []
-    gate, drain = sign * sample.points["gate"], sign * sample.points["drain"]
-    small = 0.01 * np.abs(sample.points["reading"]).max()
-    gates = gate.min() - np.ptp(gate) * np.linspace(0, 2, 81)
-    current = sign * model.current(sign * gates, sign * drain.max(), model.reference)
-    if (again := current > np.minimum.accumulate(current) + small).any():
-        where = quantity(float(f"{sign * gates[again][0]:.3g}"), "V")
-        notes.append(
-            f"the channel opens again beyond Vgs = {where}; measure further into pinch-off"
-        )
-    drains = drain.max() * np.linspace(1, 3, 41)
-    current = sign * model.current(sign * gate.max(), sign * drains, model.reference)
-    if (wrong := current < -small).any():
-        where = quantity(float(f"{sign * drains[wrong][0]:.2g}"), "V")
-        notes.append(f"the current changes sign beyond Vds = {where}")
-    return notes

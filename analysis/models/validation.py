@@ -9,7 +9,7 @@ from ..data import OK, terminals
 from ..difference import of_currents
 from ..family import split
 from ..results import InsufficientDataError, Result
-from .electrothermal import ElectrothermalModel
+from .electrothermal import ElectrothermalModel, gate_alone
 
 
 @dataclass(frozen=True)
@@ -40,8 +40,12 @@ class Validation(Result):
 
     def rows(self) -> list[tuple[str, str]]:
         """Return the result as labelled lines of text."""
+        labels = [one.label for one in self.families]
         return [
-            ("runaway" if one.ndu is None else f"NDU {one.ndu:.4f}", one.label)
+            (
+                "runaway" if one.ndu is None else f"NDU {one.ndu:.4f}",
+                one.label + f" (family {one.family})" * (labels.count(one.label) > 1),
+            )
             for one in self.families
         ]
 
@@ -51,7 +55,10 @@ def validate_model(model: ElectrothermalModel, data: xr.Dataset) -> Validation:
     name, good = terminals(data).current, data["status"].values == OK
     if not good.any():
         raise InsufficientDataError("every point is flagged; see the status of the points")
-    measured = data.isel(point=good)
+    alone = good & gate_alone(data)
+    if not (good & ~alone).any():
+        raise InsufficientDataError("no point has a drain voltage; run static_iv or pulsed_iv")
+    measured = data.isel(point=good & ~alone)
     predicted = model.predict(measured).assign(family=measured["family"])
     found = []
     for family in split(measured):
@@ -61,4 +68,8 @@ def validate_model(model: ElectrothermalModel, data: xr.Dataset) -> Validation:
         facts = (family.number, family.label, family.temperature, family.pulse_length)
         found.append(FamilyError(*facts, len(ours), ndu))
     notes = [f"{(~good).sum()} flagged points were not compared"] * (not good.all())
+    if alone.any():
+        notes.append(
+            f"{alone.sum()} points of a gate sweep with no drain voltage were not compared"
+        )
     return Validation(tuple(found), measured, predicted, (*predicted.attrs["warnings"], *notes))
