@@ -68,6 +68,7 @@ def provenance_of(args: Namespace) -> dict[str, Any]:
     sources: list[RunInfo | Path] = []
     for name in _names(args):
         sources += runs_of(args, name) if is_stored(name) else files_of(name)
+    sources += _deciding_files(args)
     settings = {k: v for k, v in vars(args).items() if k not in _NOT_SETTINGS and k[0] != "_"}
     return provenance(args.command, sources, settings)
 
@@ -90,6 +91,14 @@ def _names(args: Namespace) -> list[str]:
     against = getattr(args, "against", None) or ()
     further = (getattr(args, option, None) for option in _FURTHER)
     return [*getattr(args, "inputs", ()), *filter(None, further), *against]
+
+
+def _deciding_files(args: Namespace) -> list[Path]:
+    """Return the files that hold no data, and yet decide a result: a user's laws, and limits."""
+    models = getattr(args, "model", None)
+    laws = [model.rpartition(":")[0] for model in models] if isinstance(models, list) else []
+    profile = getattr(args, "profile", None)
+    return [Path(name).expanduser() for name in (*laws, profile) if name]
 
 
 def _results_arguments(parser: ArgumentParser) -> None:

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 _STATUS = {"fail": 3, "undecided": 4}
 _MOST_NAMED = 6
+_SAME_AMBIENT = 2.0  # K
 
 
 def _arguments(parser: ArgumentParser) -> None:
@@ -41,15 +42,36 @@ def _qualify(args: Namespace) -> Answer:
 
     found = {run.uid: run for name in args.inputs if is_stored(name) for run in runs_of(args, name)}
     runs = sorted(found.values(), key=lambda run: run.time or 0.0)
+    replaced = _replaced(args, runs)
+    runs = [run for run in runs if run not in replaced]
     files = [name for name in dict.fromkeys(args.inputs) if not is_stored(name)]
     settings = _settings(args, runs)
     # In the order of measurement, since of like curves the latest counts.
     data = load(args, [*(run.uid for run in runs), *files])
     result = qualify(data, **settings)
-    result = replace(result, warnings=(*result.warnings, *notes(data)))
+    left = (f"run {run.uid[:8]} was not used: a later one repeats it" for run in replaced)
+    result = replace(result, warnings=(*result.warnings, *left, *notes(data)))
     if args.output is None:
         return answer(result)
     return answer(result, output=str(_write(args, result, runs, files)))
+
+
+def _replaced(args: Namespace, runs: list["RunInfo"]) -> list["RunInfo"]:
+    """Return the qualification runs that were repeated at the same ambient.
+
+    What a damaged device no longer shows must not be taken from the time when it was sound.
+    """
+    from ..storage.search import temperatures
+
+    planned = [run for run in runs if run.plan_name == "qualify_device"]
+    if len(planned) < 2:
+        return []
+    known = temperatures(Path(args.data).expanduser(), planned)
+
+    def alike(first: "RunInfo", later: "RunInfo") -> bool:
+        return all(abs(a - b) <= _SAME_AMBIENT for a in known[first.uid] for b in known[later.uid])
+
+    return [run for n, run in enumerate(planned) if any(alike(run, r) for r in planned[n + 1 :])]
 
 
 def _settings(args: Namespace, runs: list["RunInfo"]) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import xarray as xr
 from ..data import Floats
 from .numbers import Number, number, unknown
 from .slopes import Line, near, steepest, tangent
-from .sweeps import Cut, Sheet, Sweeps, held_curves
+from .sweeps import Cut, Sheet, Sweeps, held_curves, labelled
 
 _LINEAR = 0.5  # V: no drain voltage above this counts as the linear region
 _OFF = 0.05  # of the largest current: a curve must start below this to show a threshold
@@ -36,10 +36,7 @@ def peak_gm(sweeps: Sweeps, drain: float, notes: list[str]) -> tuple[Number, xr.
     line, rival, lines = steepest(cut.gate, cut.current, cut.sigma)
     slopes = np.interp(cut.gate, [t.x for t in lines], [t.slope for t in lines], np.nan, np.nan)
     columns = {"vgs": sweeps.sign * cut.gate, "id": sweeps.sign * cut.current, "gm": slopes}
-    curve = xr.Dataset(
-        {name: ("point", values) for name, values in columns.items()},
-        attrs={"label": sweeps.level(1, drain)},
-    )
+    curve = labelled(columns, sweeps.level(1, drain))
     if not line.slope > _CLEAR * line.slope_sigma:
         reason = "the gate moves the current by no more than noise; sweep it further, or average"
         return unknown("gm", reason), curve
@@ -156,8 +153,13 @@ def _outputs(sweeps: Sweeps) -> Iterator[tuple[Sheet, list[Cut]]]:
 def ron(sweeps: Sweeps) -> Number:
     """Return the resistance at the origin of the most open curve that resolves it."""
     tops = [(sheet, cuts[-1]) for sheet, cuts in _outputs(sweeps)]
-    is_fet, found = sweeps.names.gate == "vgs", []
+    is_fet, found, seen = sweeps.names.gate == "vgs", [], set()
     for sheet, cut in tops:
+        # Of like curves the latest counts, though an earlier one may be the less noisy.
+        like = sheet.label, f"{cut.gate.mean():.3g}", f"{np.median(np.diff(cut.drain)):.2g}"
+        if like in seen:
+            continue
+        seen.add(like)
         line = _at_origin(cut) if is_fet else _in_saturation(cut)
         if line and line.slope > _CLEAR * line.slope_sigma:
             gate, doubt = float(f"{cut.gate.mean():.3g}"), line.slope_sigma / line.slope

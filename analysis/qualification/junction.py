@@ -10,7 +10,7 @@ import xarray as xr
 from ..data import Floats
 from .numbers import Number, number, unknown
 from .slopes import noise
-from .sweeps import Cut, Sweeps, held_curves
+from .sweeps import Cut, Sweeps, held_curves, labelled
 
 _VOLTS_PER_KELVIN = 8.617333262e-5
 _DECADES = 1.5
@@ -123,12 +123,13 @@ def _curve(
         columns[name] = sign * current
         if law:
             columns[f"{name}_fit_voltage"] = sign * law.voltage(current)
-    return xr.Dataset({n: ("point", v) for n, v in columns.items()}, attrs={"label": label})
+    return labelled(columns, label)
 
 
 def gate_diode(sweeps: Sweeps) -> tuple[list[Number], xr.Dataset | None]:
     """Return Is and n of a FET's gate, from its forward curve with the drain at 0 V."""
-    for sheet, cut in sorted(held_curves(sweeps), key=lambda pair: -pair[1].size):
+    # By step, not by length: a gate that has begun to leak meets its limit after fewer points.
+    for sheet, cut in sorted(held_curves(sweeps), key=lambda pair: _step(pair[1])):
         cut = cut.take((cut.gate_read > 0) & np.isfinite(cut.response))
         if cut.size >= 5 and np.abs(cut.drain).mean() < 0.02:
             law, bias = fit_law(cut.gate_read, cut.response), f"Vds 0 V, {sheet.label}"
@@ -138,6 +139,10 @@ def gate_diode(sweeps: Sweeps) -> tuple[list[Number], xr.Dataset | None]:
             return found, curve if law or clear_of_noise(cut.response)[0].sum() > 2 else None
     reason = "there is no forward Ig at Vds = 0; run gate_diode, unless the gate is insulated"
     return [unknown(name, reason) for name in ("diode_is", "diode_n")], None
+
+
+def _step(cut: Cut) -> float:
+    return float(f"{np.median(np.diff(cut.gate)):.2g}") if cut.size > 1 else math.inf
 
 
 def gummel(sweeps: Sweeps, drain: float, stated: bool) -> tuple[list[Number], xr.Dataset | None]:

@@ -202,5 +202,12 @@ def held_curves(sweeps: Sweeps) -> Iterator[tuple[Sheet, Cut]]:
                     yield sheet, cut
 
 
+def labelled(columns: dict[str, Floats], label: str) -> xr.Dataset:
+    """Return a curve for plotting."""
+    # Without fastpath, xarray imports dask to see whether the values are its arrays.
+    variables = {name: xr.Variable("point", v, fastpath=True) for name, v in columns.items()}
+    return xr.Dataset(variables, attrs={"label": label})
+
+
 def _rounded(level: Floats) -> Floats:
     return np.asarray(np.round(level / (np.abs(level).max() or 1.0), 12))
