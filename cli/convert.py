@@ -1,26 +1,35 @@
 """Commands that move data between files and the store: ``convert`` and ``import``."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 from .command import Answer, Command, table
-from .inputs import add_inputs, load, notes, output_path, reading_options
+from .inputs import load, notes, output_path, reading_options
+from .rf_inputs import add_s_inputs, is_s_input, load_s, s_options
+from .selection import is_stored
 
 
 def _convert_arguments(parser: ArgumentParser) -> None:
-    add_inputs(parser)
+    add_s_inputs(parser)
     parser.add_argument("-o", "--output", required=True, metavar="OUT", help="the file to write")
     parser.add_argument(
         "--format",
-        choices=("csv", "mdm", "netcdf"),
-        help="by default from the suffix: .csv, .mdm or .nc",
+        choices=("csv", "mdm", "netcdf", "touchstone", "mdif"),
+        help="by default from the suffix: .csv, .mdm, .nc, .mdif, .s2p; a folder gets .s2p files",
     )
 
 
 def _convert(args: Namespace) -> Answer:
     from ..analysis import combine
     from ..storage.formats.write import choose_format, write_checked
+    from ..storage.formats.write_s import FORMATS, SUFFIXES
 
     path = output_path(args)
+    if args.format in FORMATS or (not args.format and path.suffix.lower() in SUFFIXES):
+        return _convert_s(args, path)
+    folder = not args.format and (path.is_dir() or not path.suffix)
+    if folder and any(is_s_input(args, name) for name in args.inputs):
+        return _convert_s(args, path)
     format = choose_format(path, args.format)
     parts = [load(args, [name]) for name in args.inputs]
     data = combine(parts)
@@ -35,8 +44,20 @@ def _convert(args: Namespace) -> Answer:
     return Answer("\n".join(lines), {**fields, "losses": losses, "warnings": warnings})
 
 
+def _convert_s(args: Namespace, path: Path) -> Answer:
+    from ..storage.formats.write_s import s_format_for, write_s_checked
+
+    format, data = s_format_for(path, args.format), load_s(args)
+    files, losses = write_s_checked(data, path, format)
+    count, warnings = data.sizes["bias"], notes(data)
+    lines = [f"wrote {count} bias{'es' * (count > 1)} to {path} as {format}"]
+    lines += [f"warning: {text}" for text in warnings] + [f"note: {text}" for text in losses]
+    fields = {"output": str(path), "format": format, "points": count, "files": [*map(str, files)]}
+    return Answer("\n".join(lines), {**fields, "losses": losses, "warnings": warnings})
+
+
 def _import_arguments(parser: ArgumentParser) -> None:
-    add_inputs(parser)
+    add_s_inputs(parser)
     parser.add_argument("--device", metavar="NAME", help="the transistor that was measured")
 
 
@@ -49,6 +70,8 @@ def _import(args: Namespace) -> Answer:
     for name in args.inputs:
         try:
             options = {**reading_options(args, name), "kind": args.kind}
+            if not is_stored(name) and is_s_input(args, name):
+                options |= {key: value for key, value in s_options(args, name).items() if value}
             run, new = import_file(store, options.pop("path"), args.device, options)
         except (ValueError, OSError) as error:
             failures.append(str(error))
@@ -68,6 +91,6 @@ def _import(args: Namespace) -> Answer:
 
 
 COMMANDS = (
-    Command("convert", "write files or runs as CSV, MDM or netCDF", _convert_arguments, _convert),
+    Command("convert", "write files or runs in another format", _convert_arguments, _convert),
     Command("import", "add files to the store, a run for each", _import_arguments, _import),
 )

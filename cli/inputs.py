@@ -113,6 +113,7 @@ def files_of(name: str) -> list[Path]:
 
 
 def _load_one(args: Namespace, name: str) -> "xr.Dataset":
+    from ..analysis import InsufficientDataError
     from ..storage import read_iv
 
     if not is_stored(name):
@@ -124,7 +125,10 @@ def _load_one(args: Namespace, name: str) -> "xr.Dataset":
             )
         return read_iv(**reading_options(args, name))
     runs = runs_of(args, name)
-    return _warned(recorded(args, runs).data, doubts_about(runs))
+    recorder = recorded(args, runs)
+    if recorder.has_s_data and not recorder.has_data:
+        raise InsufficientDataError(f"{name} holds S-parameters, and no IV points")
+    return _warned(recorder.data, doubts_about(runs))
 
 
 def recorded(args: Namespace, runs: Sequence["RunInfo"]) -> "IVRecorder":

@@ -48,20 +48,18 @@ def is_s_input(args: Namespace, name: str) -> bool:
 
 def load_s(args: Namespace, names: Sequence[str] | None = None) -> "xr.Dataset":
     """Return the S-parameters of the command's inputs, or of some of them, as one set."""
-    from ..analysis import InsufficientDataError
     from ..analysis.rf.data import combine_s
+    from ..storage import Store
     from ..storage.formats.read_s import Request, read_set
+    from ..storage.s_runs import s_of_runs
 
     parts, doubts = [], []
     for stored, group in groupby(args.inputs if names is None else names, is_stored):
         if not stored:
             parts.append(read_set([Request(**s_options(args, name)) for name in group]))
             continue
-        given = list(group)
-        runs = list({run.uid: run for name in given for run in runs_of(args, name)}.values())
-        if not (recorder := recorded(args, runs)).has_s_data:
-            raise InsufficientDataError(f"there are no S-parameters in {', '.join(given)}")
-        parts.append(recorder.s_data)
+        runs = list({run.uid: run for name in group for run in runs_of(args, name)}.values())
+        parts.append(s_of_runs(Store(args.data), runs))
         doubts += doubts_about(runs)
         if getattr(args, "swap_ports", False):
             doubts.append("--swap-ports applies to files, not to stored runs")
@@ -69,11 +67,25 @@ def load_s(args: Namespace, names: Sequence[str] | None = None) -> "xr.Dataset":
     return data.assign_attrs(warnings=list(dict.fromkeys([*notes(data), *doubts])))
 
 
+def load_both(args: Namespace) -> tuple["xr.Dataset | None", "xr.Dataset | None"]:
+    """Return the IV data and the S-parameters of the command's inputs; either may be None."""
+    from ..analysis import combine
+
+    networks = [name for name in args.inputs if is_s_input(args, name)]
+    if not networks:
+        return load(args), None
+    parts = [dc_of(args, name) if name in networks else load(args, [name]) for name in args.inputs]
+    found = [part for part in parts if part is not None]
+    return combine(found) if found else None, load_s(args, networks)
+
+
 def dc_of(args: Namespace, name: str) -> "xr.Dataset | None":
-    """Return the IV points of an S-parameter file that the IV commands take too: an MDM file."""
+    """Return the IV points that stand beside S-parameters: in an MDM file, or in other runs."""
     from ..storage.formats.s_kinds import s_format
     from ..storage.formats.text import NoDataError
 
+    if is_stored(name):
+        return load(args, [name]) if recorded(args, runs_of(args, name)).has_data else None
     if args.kind or s_format(split_input(name)[0]) != "MDM":
         return None
     try:

@@ -1,28 +1,83 @@
 """Commands that look at curves: ``show`` and ``ndu``."""
 
 from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
 
 from .command import Answer, Command, answer, table
 from .derived import derived
 from .inputs import add_inputs, is_capture, load, load_capture, notes
+from .rf_inputs import add_s_inputs, is_s_input, load_both
 from .selection import is_stored
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def _show_arguments(parser: ArgumentParser) -> None:
+    add_s_inputs(parser)
+    parser.add_argument("--plot", metavar="OUT.png", help="save a picture of the data")
 
 
 def _show(args: Namespace) -> Answer:
     from ..analysis.contents import contents
 
     name = args.inputs[0]
-    if len(args.inputs) == 1 and not is_stored(name) and is_capture(args, name):
-        return _show_capture(args, name)
-    data = load(args)
-    return answer(contents(data), *notes(data))
+    alone = len(args.inputs) == 1 and not is_stored(name) and not is_s_input(args, name)
+    if alone and is_capture(args, name):
+        capture = load_capture(args, name)
+        return _with_plot(args, _show_capture(capture), [capture])
+    data, s = load_both(args)
+    shown = None if data is None else answer(contents(data), *notes(data))
+    if s is not None:
+        shown = _show_s(s, shown)
+    assert shown
+    return _with_plot(args, shown, [part for part in (data, s) if part is not None])
 
 
-def _show_capture(args: Namespace, name: str) -> Answer:
+def _show_s(data: "xr.Dataset", curves: Answer | None) -> Answer:
+    """Describe S-parameters; without IV data, the keys of that describe their biases."""
+    import numpy as np
+
+    from ..analysis.rf.contents import s_contents
+    from ..analysis.rf.data import bias_names
+
+    held = s_contents(data)
+    text, own = answer(held, *notes(data))
+    warnings = own.pop("warnings")
+    if curves:
+        fields = {**curves.fields, "s_parameters": own}
+        fields["warnings"] = list(dict.fromkeys(fields["warnings"] + warnings))
+        return Answer(f"{text}\n\nas IV data:\n{curves.text}", fields)
+    ambients: list[Any] = np.unique(data["temperature"].values.round(1)).tolist()
+    fields = {
+        "points": held.biases,
+        "curves": 0,
+        "max_current": max(map(abs, held.ranges.get(bias_names(data)[2], ())), default=None),
+        "families": [
+            {"temperature": t if np.isfinite(t) else None, "pulse_length": None} for t in ambients
+        ],
+    }
+    return Answer(text, {**fields, "s_parameters": own, "warnings": warnings})
+
+
+def _with_plot(args: Namespace, shown: Answer, items: list["xr.Dataset"]) -> Answer:
+    if not args.plot:
+        return shown
+    from matplotlib.figure import Figure
+
+    from ..report import plot
+
+    figure = Figure(figsize=(7.5 * len(items), 6.5), layout="constrained")
+    for place, item in enumerate(items, 1):
+        plot(item, figure.add_subplot(1, len(items), place))
+    figure.savefig(args.plot)
+    return Answer(f"{shown.text}\nplot: {args.plot}", {**shown.fields, "plot": args.plot})
+
+
+def _show_capture(data: "xr.Dataset") -> Answer:
     from ..analysis.data import terminals
     from ..analysis.results import quantity
 
-    data = load_capture(args, name)
     names, time, warnings = terminals(data), data["time"].values, notes(data)
     rows = [("capture", f"{len(time)} samples over {quantity(time[-1] - time[0], 's')}")]
     for trace in (data[name] for name in names):
@@ -83,7 +138,7 @@ def _ndu(args: Namespace) -> Answer:
 
 
 COMMANDS = (
-    Command("show", "say what files or runs hold", add_inputs, _show),
+    Command("show", "say what files or runs hold", _show_arguments, _show),
     derived(
         Command("ndu", "compare two sets of curves by NDU", _ndu_arguments, _ndu), one_device=False
     ),

@@ -12,17 +12,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from filelock import FileLock
+from numpy.typing import NDArray
 
 from .. import __version__
-from .formats import read_iv, read_waveform
+from ..analysis.rf.data import bias_names, is_s_data
+from .formats import read_iv, read_s, read_waveform
+from .formats.s_kinds import s_files, s_format
 from .formats.scope import is_capture
 from .journal import Document, JournalWriter, RunInfo
 from .recorder import cannot_write
+from .s_runs import streams_of
 
 if TYPE_CHECKING:
     from .store import Store
 
-_IV, _CAPTURE = "import_file", "import_capture"
+_IV, _CAPTURE, _S = "import_file", "import_capture", "import_s_parameters"
+_S_OPTIONS = ("matrix", "swap_ports", "option_line")
 _ROWS_A_PAGE = 2**16
 _DTYPES = {"f": "number", "c": "number", "i": "integer", "u": "integer", "b": "boolean"}
 
@@ -48,36 +53,57 @@ def import_file(
 
 
 def _read(path: Path, options: Mapping[str, Any]) -> tuple[xr.Dataset, Document]:
-    before = path.stat()
-    if not path.is_file():
-        raise ValueError(f"{path} is not a regular file")
+    files = s_files(path) if path.is_dir() else [path]
+    before = _stamps(files)
+    if not (files and files[0].is_file()):
+        raise ValueError(f"{path} is not a regular file, nor a folder of S-parameter files")
     reading = dict(options)
     kind = reading.pop("kind", None)
-    if kind not in (None, "iv", "capture"):
-        raise ValueError(f"kind is {kind!r}; it must be iv or capture")
-    capture = (
-        kind == "capture" if kind else "time" in reading.get("columns", {}) or is_capture(path)
-    )
-    data = (read_waveform if capture else read_iv)(path, **reading)
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    after = path.stat()
-    if (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
+    if kind not in (None, "iv", "capture", "s"):
+        raise ValueError(f"kind is {kind!r}; it must be iv or capture, or s for S-parameters")
+    asked = any(name in reading for name in _S_OPTIONS)
+    if kind == "s" or (not kind and (asked or s_format(files[0]))):
+        if foreign := sorted(reading.keys() - {"conditions", *_S_OPTIONS}):
+            raise ValueError(
+                f"{path} holds S-parameters, which take no {foreign[0]}; see --kind iv"
+            )
+        data = read_s(path, **reading)
+    else:
+        capture = (
+            kind == "capture" if kind else "time" in reading.get("columns", {}) or is_capture(path)
+        )
+        data = (read_waveform if capture else read_iv)(path, **reading)
+    digests = {file.name: _digest(file) for file in files}
+    if before != _stamps(files):
         raise ValueError(f"{path} changed while it was read; import it once it is complete")
+    if path.is_dir():
+        whole = hashlib.sha256("".join(digests.values()).encode()).hexdigest()
+        content: Document = {"sha256": whole, "files": [*map(list, digests.items())]}
+    else:
+        content = {"sha256": digests[path.name]}
     return data, {
-        "name": path.name,
+        "name": path.resolve().name if path.is_dir() else path.name,
         "path": str(path.resolve()),
-        "sha256": digest,
-        "size": after.st_size,
-        "modified": after.st_mtime,
+        **content,
+        "size": sum(size for size, _ in before),
+        "modified": max(modified for _, modified in before),
         "options": dict(options),
         "warnings": list(data.attrs["warnings"]),
         "values_sha256": _fingerprint(data),
     }
 
 
+def _stamps(files: list[Path]) -> list[tuple[int, float]]:
+    return [(stat.st_size, stat.st_mtime) for stat in map(Path.stat, files)]
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
 def _fingerprint(data: xr.Dataset) -> str:
-    digest = hashlib.sha256(data.attrs["drive"].encode())
+    digest = hashlib.sha256(str(data.attrs.get("drive") or data.attrs["z0"]).encode())
     for name in sorted(map(str, data.variables)):
         values = np.ravel(data[name].values)
         digest.update(ascii(name).encode())
@@ -87,11 +113,12 @@ def _fingerprint(data: xr.Dataset) -> str:
 
 def _holds(run: RunInfo, source: Document) -> bool:
     """Whether a run is the same evidence: options that are spelt otherwise may change nothing."""
-    if run.plan_name not in (_IV, _CAPTURE) or run.status != "success":
+    if run.plan_name not in (_IV, _CAPTURE, _S) or run.status != "success":
         return False
     known = run.start.get("source", {})
     same = [known.get(key) == source[key] for key in ("sha256", "options", "values_sha256")]
-    return same[0] and any(same[1:])
+    # The name of an S-parameter file may give its bias, so there only the values can tell.
+    return same[0] and (same[2] or (same[1] and run.plan_name != _S))
 
 
 def _start(data: xr.Dataset, source: Document, scan_id: int, device: str | None) -> Document:
@@ -100,8 +127,9 @@ def _start(data: xr.Dataset, source: Document, scan_id: int, device: str | None)
         "uid": str(uuid.uuid4()),
         "time": time.time(),
         "scan_id": scan_id,
-        "plan_name": _IV if "point" in data.dims else _CAPTURE,
-        "drive": data.attrs["drive"],
+        "plan_name": _S if is_s_data(data) else _IV if "point" in data.dims else _CAPTURE,
+        "drive": bias_names(data)[0] if is_s_data(data) else data.attrs["drive"],
+        **({"z0": data.attrs["z0"]} if is_s_data(data) else {}),
         "versions": {"pulsebench": __version__},
         "source": source,
         "data_attributes": attributes,
@@ -136,30 +164,44 @@ def _record(store: Path, start: Document, data: xr.Dataset) -> None:
 
 
 def _documents(start: Document, data: xr.Dataset) -> Iterator[tuple[str, Document]]:
-    def header() -> Document:
-        return {"uid": str(uuid.uuid4()), "time": time.time(), "run_start": start["uid"]}
-
     data = data.rename({name: key for key, name in start["data_names"].items()})
-    # A waveform is one event whose readings are traces, as a capture records it.
-    stream = "primary" if "point" in data.dims else "waveform"
-    columns = {
-        str(name): variable.values if stream == "primary" else variable.values[np.newaxis]
-        for name, variable in data.variables.items()
-    }
+    if is_s_data(data):
+        streams = streams_of(data)
+    elif "point" in data.dims:
+        streams = {"primary": {str(name): v.values for name, v in data.variables.items()}}
+    else:
+        # A waveform is one event whose readings are traces, as a capture records it.
+        streams = {"waveform": {str(n): v.values[np.newaxis] for n, v in data.variables.items()}}
+    for stream, columns in streams.items():
+        yield from _stream(start, stream, columns, data)
+    sizes = {stream: len(next(iter(columns.values()))) for stream, columns in streams.items()}
+    yield "stop", {**_header(start), "exit_status": "success", "reason": "", "num_events": sizes}
+
+
+def _header(start: Document) -> Document:
+    return {"uid": str(uuid.uuid4()), "time": time.time(), "run_start": start["uid"]}
+
+
+def _stream(
+    start: Document, stream: str, columns: Mapping[str, NDArray[Any]], data: xr.Dataset
+) -> Iterator[tuple[str, Document]]:
     keys = {
         name: {
             "source": f"file:{start['source']['name']}",
             "dtype": "array" if values.ndim > 1 else _DTYPES.get(values.dtype.kind, "string"),
             "shape": list(values.shape[1:]),
+            **({"dtype_numpy": values.dtype.str} if values.ndim > 1 and is_s_data(data) else {}),
             **({"units": unit} if (unit := data[name].attrs.get("units")) else {}),
         }
         for name, values in columns.items()
     }
-    descriptor = {**header(), "name": stream, "data_keys": keys, "configuration": {}, "hints": {}}
-    yield "descriptor", {**descriptor, "object_keys": {"file": list(keys)}}
-    size = data.sizes.get("point", 1)
-    for first in range(0, size, _ROWS_A_PAGE):
-        numbers = np.arange(first, min(size, first + _ROWS_A_PAGE)) + 1
+    descriptor = {**_header(start), "name": stream, "data_keys": keys}
+    about = {"configuration": {}, "hints": {}, "object_keys": {"file": list(keys)}}
+    yield "descriptor", {**descriptor, **about}
+    size = len(next(iter(columns.values())))
+    step = max(1, _ROWS_A_PAGE // data.sizes.get("frequency", 1))
+    for first in range(0, size, step):
+        numbers = np.arange(first, min(size, first + step)) + 1
         rows = {name: values[first : first + len(numbers)] for name, values in columns.items()}
         page = {
             "descriptor": descriptor["uid"],
@@ -172,4 +214,3 @@ def _documents(start: Document, data: xr.Dataset) -> Iterator[tuple[str, Documen
             "filled": {},
         }
         yield "event_page", page
-    yield "stop", {**header(), "exit_status": "success", "reason": "", "num_events": {stream: size}}

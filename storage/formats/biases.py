@@ -25,15 +25,16 @@ _TAKEN = ("s", "bias", "frequency", "noise_frequency", "to_port", "from_port")
 _TAKEN += ("nfmin", "rn", "gamma_opt")
 _SURELY_CELSIUS = 200.0
 
+_LEVELS = "v(?:gs|ds|be|ce|g|d|b|c)|i(?:ds|gs|g|d|b|c)"
 _STATED = re.compile(
     r"(?<![\w.])(?P<name>(?:(?:gate|drain|base|collector|chuck) )?[a-z]\w{0,30})"
     r"\s*+(?:[(\[](?P<bracket>[^()\[\]]{1,8})[)\]]\s*+)?(?P<sign>[=:]?)\s*+"
     r"(?P<number>[-+\u2212]?(?:\d++(?:[.,]\d++)?\.?|\.\d++)(?:e[-+]?\d++)?)(?![\d.:/])"
-    r"(?P<unit>\s*+(?:°\s?|deg\w*+\.?\s?)?[a-zµμ]++(?:/[a-zµμ]++)?(?![\w(\[]|\s*[=:]))?"
+    rf"(?P<unit>\s*+(?!(?:{_LEVELS}|temp)\b)"
+    r"(?:°\s?|deg\w*+\.?\s?)?[a-zµμ]++(?:/[a-zµμ]++)?(?![\w(\[]|\s*[=:]))?"
     r"(?P<range>\s*(?:to\b|\.\.|-|~)\s*[-+]?\.?\d)?",
     re.IGNORECASE,
 )
-_LEVELS = "v(?:gs|ds|be|ce|g|d|b|c)|i(?:ds|gs|g|d|b|c)"
 _NAMED = re.compile(
     rf"(?:(?<![a-z])|(?<=\d[va])|(?<=\d[mu][va]))(?P<name>{_LEVELS}|temp|t)[_= ]?"
     r"(?P<sign>--|[-+mnp]|neg|minus)?(?P<whole>\d++)(?:(?P<mark>[.,pv])(?P<part>\d++))?"
@@ -81,6 +82,7 @@ def from_comments(source: Source, comments: Iterable[str]) -> dict[str, Any]:
         for match in _STATED.finditer(comment[:1000]):
             written = (match["unit"] or match["bracket"] or "").strip()
             written = "" if written.lower() in ("real", "and", "at") else written
+            written = re.sub("(?i)dc$", "", written)
             name = known_name(match["name"]) or heading(f"{match['name']} ({written})").name
             if not name or not (unit := model_unit(name)) or not (match["sign"] or written):
                 continue
@@ -109,7 +111,7 @@ def _own(source: Source, text: str) -> dict[str, Any]:
         name: value
         for name, value in columns.items()
         if isinstance(value, float | str) or (isinstance(value, int) and abs(value) < 2**63)
-        if not (isinstance(value, str) and model_unit(name))
+        if not (isinstance(value, str) and model_unit(re.sub(r"[./]", "_", name)))
     }
 
 
@@ -164,7 +166,11 @@ def settle(source: Source, sweeps: Sequence[Sweep], given: Mapping[str, float]) 
             source.warnings.append(
                 f"the name says {name} = {value:g}, but the content's {stated[0]:g} is used"
             )
-    for name, value in _against(source, given, common).items():
+    _apply_options(source, sweeps, _against(source, given, common))
+
+
+def _apply_options(source: Source, sweeps: Sequence[Sweep], given: Mapping[str, float]) -> None:
+    for name, value in given.items():
         stated = _stated(sweeps, name)
         gaps = [sweep for sweep in sweeps if not _stated([sweep], name)]
         if stated and gaps:
@@ -185,7 +191,8 @@ def _stated(sweeps: Sequence[Sweep], name: str) -> list[float]:
 
 def _against(source: Source, stated: Mapping[str, Any], common: str) -> dict[str, Any]:
     """Turn voltages against ground into voltages against the source or the emitter."""
-    columns = dict(stated)
+    # The keys of a run's documents may hold neither dots nor slashes.
+    columns = {re.sub(r"[./]", "_", name) or "_": value for name, value in stated.items()}
     offset = columns.pop(common, 0.0)
     for node, name in _AGAINST[common].items():
         if node in columns:

@@ -146,9 +146,9 @@ def _axis(source: Source, variable: tuple[int, str, int], rows: Rows) -> Floats:
     line, name, count = variable
     if rows and rows[0][1].upper().startswith("SEG"):
         segments = [numbers(source, [(number, text[3:])]) for number, text in rows]
-        if all(len(own) == 3 and own[2] >= 1 and own[2] % 1 == 0 for own in segments):
-            if sum(own[2] for own in segments) == count:
-                return np.concatenate([np.linspace(a, b, int(n)) for a, b, n in segments])
+        whole = all(len(own) == 3 and own[2] >= 1 and own[2] % 1 == 0 for own in segments)
+        if whole and sum(own[2] for own in segments) == count:
+            return np.concatenate([np.linspace(a, b, int(n)) for a, b, n in segments])
     elif len(values := numbers(source, rows)) == count:
         return values
     raise source.error(line, f"the list of {quoted(name)} does not have its {count} values")

@@ -148,17 +148,25 @@ def _grid(source: Source, block: _Block, described: dict[str, Any]) -> Grid | No
     _join_halves(source, block, columns)
     stated = described | from_comments(source, block.comments)
     grid = Grid(block.line, columns, titles[:1], stated, options.reference)
-    for title, text in block.variables.items():
-        name, value = known_name(title), quantity(text.replace(",", "."), None)
-        if frequency_among([title]) or last_word(title) == "z0":
-            columns[title] = np.full(len(table), numbers(source, [(block.line, text or "?")])[0])
-        elif name:
-            stated[name] = level(source, name, text)
-        elif title != "bias":  # Ours, which only tells blocks apart.
-            stated[title.rpartition(".")[2] or title] = text.strip('"') if value is None else value
+    _add_variables(source, block, grid, len(table))
     if frequency_among(titles[:1]):
         grid.blocks = np.zeros(len(table), dtype=np.int64)
     return grid
+
+
+def _add_variables(source: Source, block: _Block, grid: Grid, size: int) -> None:
+    stated = grid.stated
+    for title, text in block.variables.items():
+        name, value = known_name(title), quantity(text.replace(",", "."), None)
+        if frequency_among([title]) or last_word(title) == "z0":
+            grid.columns[title] = np.full(size, numbers(source, [(block.line, text or "?")])[0])
+        elif name:
+            if value is None or stated.get(name) != value:  # Else a comment has given the unit.
+                stated[name] = level(source, name, text)
+            if name[0] == "i" and abs(value or 0) >= 1:
+                source.warnings.append(f"{quoted(title)} has no unit, and is read in A, not mA")
+        elif title != "bias":  # Ours, which only tells blocks apart.
+            stated[title.rpartition(".")[2] or title] = text.strip('"') if value is None else value
 
 
 def _join_halves(source: Source, block: _Block, columns: dict[str, NDArray[Any]]) -> None:

@@ -10,8 +10,9 @@ from .easyexpert import easyexpert_parts, is_easyexpert
 from .keithley import Run, apply_settings, runs_of
 from .mdm import is_mdm, read_mdm
 from .netcdf import is_netcdf, read_netcdf
+from .s_kinds import NOT_IV, kind_of
 from .table import Part, Table
-from .text import MAX_PARTS, Source, decode, quoted
+from .text import MAX_PARTS, NoDataError, Source, decode, quoted
 from .wide import stacked
 from .workbook import Rows, is_workbook, read_sheets
 
@@ -37,10 +38,20 @@ def _texts(source: Source) -> list[Part]:
         return [Part("", partial(read_netcdf, source))]
     decode(source)
     if is_mdm(source):
-        return [Part("", partial(read_mdm, source))]
+        return [Part("", partial(_mdm, source))]
+    if kind := kind_of(source):
+        raise source.error(None, f"this {kind} file {NOT_IV}", NoDataError)
     if is_easyexpert(source):
         return list(easyexpert_parts(source))
     return [Part("", lambda: stacked(read_delimited(source)))]
+
+
+def _mdm(source: Source) -> Table:
+    table = read_mdm(source)
+    currents = [c for c in table.columns if c.heading.unit == "A" or c.heading.name in ("id", "ic")]
+    if not currents and kind_of(source):
+        raise source.error(None, f"this MDM file has no DC current; it {NOT_IV}", NoDataError)
+    return table
 
 
 def _sheets(source: Source) -> list[Part]:

@@ -86,9 +86,9 @@ def read_set(requests: list[Request]) -> xr.Dataset:
             if all(source.attrs.get(key) == value for source in sources[1:])
         }
         attrs["warnings"] = _warnings(sources)
-        if bare := [s.path for _, s, own in read if not any(sweep.columns for sweep in own)]:
-            if len(bare) < len(read):
-                attrs["warnings"].append(f"{_some(bare)}: no bias is stated, unlike in the others")
+        bare = [s.path for _, s, own in read if not any(sweep.columns for sweep in own)]
+        if 0 < len(bare) < len(read):
+            attrs["warnings"].append(f"{_some(bare)}: no bias is stated, unlike in the others")
         attrs["source"] = os.fspath(requests[0].path)
         if requests[1:]:
             attrs["source"] += f" and {len(requests) - 1} more"

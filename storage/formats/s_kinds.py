@@ -7,11 +7,13 @@ from pathlib import Path
 from .mdm import is_mdm
 from .text import FileFormatError, Source, decode
 
+NOT_IV = "holds S-parameters: use show, extract or read_s, or convert it to .s2p or .mdif"
 _HEAD_BYTES = 2**18
-_WORD = rb"(?:[kmgt]?hz|[syzhg]|ri|ma|db|r[ \t]*[\d.][\d.,e+ \t]*+)"
+_WORD = rb"(?:[kmgt]?hz|[syzhg]|ri|ma|db|r(?:[ \t]*+[\d.][\d.,]*+(?:e\+?\d+)?){1,4})"
 _MARKS = {
     "CITI": rb"^[ \t]*CITIFILE\b",
-    "MDIF": rb"^[ \t]*BEGIN[ \t]+\S[^\n]*\n(?:[ \t]*+(?:(?:!|VAR\b|REM\b)[^\n]*+)?\n){0,200}+[ \t]*[%#]",
+    "MDIF": rb"^[ \t]*BEGIN[ \t]+\S[^\n]*\n"
+    rb"(?:[ \t]*+(?:(?:!|VAR\b|REM\b)[^\n]*+)?\n){0,200}+[ \t]*[%#]",
     "Touchstone": rb"^[ \t]*(?:\[Version\]|#(?:[ \t]*+" + _WORD + rb"(?![a-z])){2,5}[ \t]*(?:!|$))",
 }
 _MATRIX = re.compile(rb"^[ \t]*#[^\n]*\bR:\S+\(\d,\d\)", re.MULTILINE)
@@ -26,7 +28,7 @@ def kind_of(source: Source) -> str | None:
     for kind, mark in _MARKS.items():
         if re.search(mark, head, re.MULTILINE | re.IGNORECASE):
             return kind
-    # Without its option line, a Touchstone file is bare numbers, which a name or a comment explains.
+    # Without its option line, Touchstone is bare numbers; only a name or a comment explains them.
     if re.search(r"(?i)\.[syzhg]\d+p$", source.path):
         return "Touchstone"
     titled = re.search(rb"(?im)^[ \t]*![^\n]*s21", head)

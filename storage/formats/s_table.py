@@ -158,7 +158,9 @@ def _port_of(title: str) -> str | None:
 def _reference(source: Source, grid: Grid) -> tuple[float, float]:
     ohms = dict(zip("12", grid.reference, strict=True))
     for title, values in grid.columns.items():
-        if ports := _port_of(title):
+        if (ports := _port_of(title)) and not values.any():
+            source.warnings.append(f"{quoted(title)} is all zeros, so 50 ohm is assumed")
+        elif ports:
             if not (values == values[0].real).all() or not 0 < values[0].real < OVERFLOW:
                 reason = f"{quoted(title)} is not one resistance; export the data against 50 ohm"
                 raise source.error(grid.line, reason)

@@ -146,7 +146,7 @@ def _second_version(source: Source, parts: _Parts) -> tuple[Floats, Floats]:
     if "mixed-mode order" in parts.keywords:
         raise source.error(parts.keywords["mixed-mode order"][0], "mixed-mode data are not read")
     if "end" not in parts.keywords:
-        raise source.error(source.content.count(b"\n") + 1, "no [End]: the file is truncated")
+        source.warnings.append("there is no [End], so the file may be truncated")
     full = parts.keywords.get("matrix format", (0, "full"))[1].lower() == "full"
     tables = []
     for section, count, width in (
@@ -161,7 +161,7 @@ def _second_version(source: Source, parts: _Parts) -> tuple[Floats, Floats]:
             raise source.error(line, f"{reason}, but it has {len(values)}: truncated or edited")
         tables.append(values.reshape(-1, width))
     if not len(tables[0]):
-        raise source.error(None, "there are no rows of data")
+        raise source.error(None, "there are no rows of data: the file is truncated")
     return tables[0], tables[1]
 
 
