@@ -172,7 +172,7 @@ class KeysightPNAEmulator:
                 self.peak_power = max(self.peak_power, *channel.settings[spelled.POWER])
         if isinstance(reply, float):
             return f"{reply:+.11E}"
-        return str(reply) if isinstance(reply, int) else reply  # type: ignore[no-any-return]
+        return str(reply) if isinstance(reply, int) else reply
 
     def _preset(self, *, on: bool) -> None:
         self.settings: dict[str, Any] = dict(_PRESET)

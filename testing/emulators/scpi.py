@@ -1,4 +1,4 @@
-"""The syntax of SCPI: long and short forms, optional nodes, numeric suffixes and numbered errors."""
+"""The syntax of SCPI: long and short forms, optional nodes, suffixes and numbered errors."""
 
 import math
 import re
