@@ -27,6 +27,7 @@ from . import (
     server,
     shell,
     stored,
+    switching,
     thermal,
     traps,
     viewing,
@@ -57,6 +58,7 @@ COMMANDS = (
     *extract.COMMANDS,
     *noise.COMMANDS,
     *waveform.COMMANDS,
+    *switching.COMMANDS,
     *rf_figures.COMMANDS,
 )
 

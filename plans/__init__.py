@@ -8,6 +8,7 @@ from .matching import crossing_sweep, match_bias, match_temperature
 from .qualifying import gate_diode, gummel_sweep, qualify_device, transfer_iv
 from .s_parameters import bias_grid, cold_fet, load_line
 from .stubs import hold_quiescent
+from .switching import compare_switching
 from .tees import measure_bias_tees
 from .temperature import temperature_sweep
 from .traps import lag_sweep, trap_recovery
@@ -18,6 +19,7 @@ __all__ = [
     "capture_pulse",
     "characterize",
     "cold_fet",
+    "compare_switching",
     "crossing_sweep",
     "estimate_duration",
     "gate_diode",

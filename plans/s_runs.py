@@ -36,6 +36,9 @@ class Biases:
     vna: NetworkAnalyzer
     visit: Visit
     rows: list[dict[str, Any]] = field(default_factory=list)
+    #: Ohms in the drain's feed. A row's drain voltage is the one behind them.
+    series: float = 0.0
+    recalled_waveforms: Sequence[xr.Dataset] = ()
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Self:
@@ -124,6 +127,7 @@ class Biases:
         try:
             yield from run
         except Recalled as earlier:
+            self.recalled_waveforms = earlier.waveforms
             return earlier.s_data
         if not self.rows:
             return None
@@ -175,10 +179,11 @@ class _Row:
         status, bias, temperature, drift = analyzer.visited
         gate, drain, current = NAMES[analyzer.drive]
         gate_unit, (response, response_unit) = GATE_UNITS[analyzer.drive], RESPONSES[analyzer.drive]
+        dropped = self.biases.series * bias.current if self.biases.series else 0.0
         unmeasured = np.full((len(vna.frequency), 2, 2), complex(np.nan, np.nan))
         return [
             (gate, float(bias.gate), gate_unit),
-            (drain, float(bias.drain), "V"),
+            (drain, float(bias.drain - dropped), "V"),
             (current, float(bias.current), "A"),
             (response, float(bias.gate_response), response_unit),
             (f"{gate}_set", float(self.point[0]), gate_unit),

@@ -55,9 +55,10 @@ def _band(stage: Stage, time: Floats, frame: Frame, shortest: float) -> list[str
     turned = stage.gains * np.exp(2j * np.pi * frequency * stage.transit)
     jumps = np.abs(np.diff(turned)).max(axis=0) / np.abs(turned).max()
     if jumps.max() > _COARSE:
+        where = _round(frequency[jumps.argmax()], "Hz")
         found.append(
-            f"S21 jumps by {100 * jumps.max():.0f} % after {_round(frequency[jumps.argmax()], 'Hz')}"
-            ": a bad point, or frequencies too far apart to interpolate"
+            f"S21 jumps by {100 * jumps.max():.0f} % after {where}: a bad point, or frequencies "
+            "too far apart to interpolate"
         )
     return found
 

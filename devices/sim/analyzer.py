@@ -173,9 +173,10 @@ class SimulatedAnalyzer(PulsedIVAnalyzer):
         between = np.full(size, np.nan)
         if family.quiescent is not None:
             between = self._ammeter(response.base_current, averages)
+        sourced = response.voltage + self._station.load * response.current
         return Points(
             gate=self._convert(np.full(size, gate), self._steps["gate"], averages),
-            drain=self._convert(response.voltage, self._steps["drain"], averages),
+            drain=self._convert(sourced, self._steps["drain"], averages),
             current=self._ammeter(response.current, averages),
             base_current=between,
             resistance=ohms,

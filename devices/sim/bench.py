@@ -38,6 +38,8 @@ class SimulatedBench:
         Inductors that slow every edge, in the scope's traces and in pulsed readings.
     ringing
         A resonance or an oscillation of the fixture, in the scope's drain voltage.
+    drain_load
+        Ohms between the analyzer and the drain. The scope and the VNA are on the device's side.
     """
 
     def __init__(
@@ -51,6 +53,7 @@ class SimulatedBench:
         chuck_gain_sigma: float = 0.005,
         bias_tees: BiasTees | None = None,
         ringing: Ringing | None = None,
+        drain_load: float = 0.0,
     ) -> None:
         if isinstance(device, Transistor):
             self.transistor, usual_model, usual_off = device, "D225", 0.0
@@ -60,7 +63,7 @@ class SimulatedBench:
             usual_model, usual_off = preset.analyzer, preset.gate_off
         else:
             raise ValueError(f"device is {device!r}; the presets are {', '.join(PRESETS)}")
-        self._station = station = Station(self.transistor, tees=bias_tees)
+        self._station = station = Station(self.transistor, tees=bias_tees, load=drain_load)
         for_analyzer, for_chuck, for_scope, for_vna = np.random.default_rng(seed).spawn(4)
         self.chuck = SimulatedChuck(
             station, for_chuck, sigma=chuck_sigma, gain_sigma=chuck_gain_sigma

@@ -60,16 +60,27 @@ class Channel:
 
     With ``tees``, the device's levels lag behind each edge of a pulse. A drain tee's resistance
     includes the source's, and so takes the place of ``resistance``.
+
+    A ``load`` is a resistor in the drain's feed, which takes that place too. The drain's levels are
+    then those before it, and the responses' voltages those behind it.
     """
 
     def __init__(
-        self, transistor: Transistor, ambient: float, *, tees: BiasTees | None = None
+        self,
+        transistor: Transistor,
+        ambient: float,
+        *,
+        tees: BiasTees | None = None,
+        load: float = 0.0,
     ) -> None:
         if tees is not None and not isinstance(tees, BiasTees):
             raise ValueError(f"the bias tees are {tees!r}; they must be a BiasTees or None")
         self.transistor = transistor
         #: The time constants of the gate's and the drain's tee; zero for none.
         self.lags = (0.0, 0.0) if tees is None else tees.taus
+        self.load = float(_values("drain_load", load, size=1, minimum=0.0)[0])
+        if self.load and self.lags[1]:
+            raise ValueError("a drain load is not simulated together with a drain tee")
         self.ambient = ambient
         occupancies = [float(trap.occupancy(0.0, 0.0)) for trap in transistor.traps]
         self._state = np.array([0.0] * len(transistor.stages) + occupancies)
@@ -99,6 +110,17 @@ class Channel:
         )
         heat = np.full(gate.shape, self.temperature)
         return np.asarray(self.transistor.current(gate, drain, heat), dtype=float) * float(left)
+
+    def behind_load(self, gate: Array, supply: Array) -> Array:
+        """Return the drain voltage that the load leaves, before heat or traps follow."""
+        if not self.load:
+            return supply
+        low, high = np.minimum(supply, 0.0), np.maximum(supply, 0.0)
+        for _ in range(40):
+            middle = (low + high) / 2
+            above = middle + self.load * self.frozen_current(gate, middle) > supply
+            low, high = np.where(above, low, middle), np.where(above, middle, high)
+        return np.asarray(middle)
 
     def copy(self) -> "Channel":
         """Return an independent channel in the same state."""
@@ -233,6 +255,8 @@ class Channel:
 
     def _run(self, levels: list[_Part], ohms: Array, blocks: Array, leveled: bool) -> Waveforms:
         """Advance through periods that are made of parts."""
+        if self.load:
+            ohms, leveled = np.full(len(ohms), self.load), False
         times, gates, drains = zip(*levels, strict=True)
         sizes = [len(nodes) for nodes in times]
 

@@ -3,6 +3,7 @@
 import threading
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..capabilities import Range
 from ..scope import Acquisition, Oscilloscope, Traces
@@ -74,11 +75,21 @@ def _traces(pulse: Pulse, time: Floats) -> Floats:
             part = (time > edge - _EDGE / 2) & (time <= edge + span + _EDGE / 2)
             # The source is leveled at the last instant traced, which must be the end of the step.
             times = np.append(np.clip(time[part] - edge, 0, span), span)
+            before = channel.copy()
             step = _step(channel, levels, target, times, ohms)
             height = np.clip((time[part] - edge) / _EDGE + 0.5, 0, 1)
             traces[:, part] += height * (step[:, :-1] - traces[:, part])
+            if channel.load:
+                _follow_gate(before, traces, np.flatnonzero(part)[height < 1])
             levels = (step[0, -1], step[1, -1])
     return traces
+
+
+def _follow_gate(channel: Channel, traces: Floats, edge: NDArray[np.intp]) -> None:
+    """Move the drain along its load line during an edge, which is then no longer straight."""
+    gate, supply = traces[0, edge], traces[1, edge] + channel.load * traces[2, edge]
+    traces[1, edge] = channel.behind_load(gate, supply)
+    traces[2, edge] = (supply - traces[1, edge]) / channel.load
 
 
 def _step(

@@ -50,11 +50,14 @@ class Plate:
 class Station(Clock):
     """The transistor on its plate. Waiting on this clock takes no real time."""
 
-    def __init__(self, transistor: Transistor, *, tees: BiasTees | None = None) -> None:
+    def __init__(
+        self, transistor: Transistor, *, tees: BiasTees | None = None, load: float = 0.0
+    ) -> None:
+        self.load = load
         self.transistor, self.plate = transistor, Plate()
         self.history = [Outputs(0.0, None, None)]
         self.peak_temperature = ROOM
-        self._channel = Channel(transistor, ROOM, tees=tees)
+        self._channel = Channel(transistor, ROOM, tees=tees, load=load)
         self._seconds = 0.0
         self._owed = 0.0
 

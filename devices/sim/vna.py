@@ -27,7 +27,8 @@ def measured_s(
 ) -> NDArray[np.complex128]:
     """Return the transistor's S as it is now, as a calibrated VNA reads it. No time passes."""
     channel = station.channel()
-    inner = elements(channel, *station.levels)
+    gate, supply = station.levels
+    inner = elements(channel, gate, float(channel.behind_load(np.array(gate), np.array(supply))))
     s = scattering(inner, parasitics_of(channel), frequency, NetworkAnalyzer.z0)
     hertz = if_bandwidth / averages
     floor = 10 ** ((_FLOOR - power) / 20) * math.sqrt(hertz)

@@ -21,6 +21,7 @@ from . import (
     resistance,
     rf_figures,
     s_parameters,
+    switching,
     table_model,
     traps,
 )
@@ -40,6 +41,7 @@ SECTIONS: tuple[tuple[str, Callable[[Inputs, Section], None]], ...] = (
     ("Dispersion", rf_figures.fill_dispersion),
     ("Corrected S-parameters", rf_figures.fill_correction),
     ("Noise", noise.fill),
+    ("Switching", switching.fill),
     ("Captured pulses", captures.fill),
     ("Conditions", conditions.fill),
     ("Provenance", provenance.fill),
