@@ -140,7 +140,8 @@ def _conditions(data: xr.Dataset, bias: int) -> dict[str, float]:
 def _sources(data: xr.Dataset, bias: int, stated: dict[str, Any]) -> tuple[NoiseSources, list[str]]:
     _, _, current, leak, celsius = _conditions(data, bias).values()
     known = {k: v for k, v in (("temperature", celsius), ("id", current)) if np.isfinite(v)}
-    given, notes = known | stated, []
+    given: dict[str, Any] = known | stated
+    notes = []
     if "temperature" not in given:
         notes.append("the temperature is unknown: the resistors are taken to be at 290 K")
     if abs(leak) > _LEAK and not {"igs", "igd"} & set(given):

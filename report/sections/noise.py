@@ -34,9 +34,7 @@ def fill(inputs: Inputs, section: Section) -> None:
             section.missing.append(("Noise temperatures", where + own.missing))
     rows = [_row(own) for own in found]
     label, hertz, nfmin, *_ = _row(best)
-    section.headlines.append(
-        Headline("Minimum noise figure", nfmin, f"measured at {hertz}, {label}")
-    )
+    section.headlines.append(Headline(f"NFmin at {hertz}", nfmin, f"measured at {label}"))
     shown = best.fit or best.parameters
     section.pictures += [
         picture_of(f"Measured noise figures at {label}.", shown),
