@@ -68,13 +68,15 @@ def _replay(args: Namespace) -> Answer:
     runs = sorted(found.values(), key=lambda run: run.time or 0.0)
     recorder, doubts = recorded(args, runs), doubts_about(runs)
     own = [_of_its_plan(args, run) for run in runs if run.plan_name in OWN_ANALYSES]
+    if recorder.has_s_data:
+        own += _of_s_parameters(args, runs)
     if recorder.has_data:
         data = recorder.data
         doubts += data.attrs.get("warnings", ())
         text, fields = answer(
             summarize(data, **settings(args)), *doubts, points=data.sizes["point"]
         )
-    elif recorder.waveforms and own:
+    elif (recorder.waveforms or recorder.has_s_data) and own:
         text = "\n".join(f"warning: {doubt}" for doubt in doubts)
         fields = Summary(None, None, None, None, None, None, (), tuple(doubts)).as_dict()
         fields["points"] = 0
@@ -82,7 +84,7 @@ def _replay(args: Namespace) -> Answer:
             fields |= {k: timing[k] for k in fields.keys() & timing.keys() - {"method", "warnings"}}
             fields["warnings"] += timing["warnings"]
     else:
-        raise InsufficientDataError("these runs hold no IV points and no capture")
+        raise InsufficientDataError("these runs hold no IV points, capture or S-parameters")
     text = "\n\n".join(filter(None, [text, *(part.text for part in own)]))
     return Answer(
         text, {**fields, "runs": [*(r.uid for r in runs)], "by_run": [p.fields for p in own]}
@@ -105,6 +107,20 @@ def _of_its_plan(args: Namespace, run: "RunInfo") -> Answer:
             fields[name] = result.as_dict()
             lines.append(repr(result))
     return Answer("\n".join(lines), fields)
+
+
+def _of_s_parameters(args: Namespace, runs: "list[RunInfo]") -> Iterator[Answer]:
+    """Answer with what each run's S-parameters hold, as a plan's result is shown."""
+    from ..analysis.rf.contents import s_contents
+
+    for run in runs:
+        if (recorder := recorded(args, [run])).has_s_data:
+            data = recorder.s_data
+            text, fields = answer(s_contents(data), *data.attrs.get("warnings", ()))
+            own = {"run": run.uid, "plan_name": run.plan_name, "missing": {}}
+            yield Answer(
+                f"run {run.uid[:8]}, {run.plan_name}\n{text}", own | {"s_parameters": fields}
+            )
 
 
 def own_analyses(args: Namespace, run: "RunInfo") -> _Analyses:

@@ -9,15 +9,17 @@ import xarray as xr
 from ..analysis import InsufficientDataError
 from ..analysis.contents import contents
 from ..analysis.results import Result, plain
+from ..analysis.rf.contents import s_contents
+from ..analysis.rf.data import is_s_data
 
 
 def as_text(outcome: Any) -> str:
-    """Return a result for people; IV data is summed up."""
+    """Return a result for people; measured data is summed up."""
     if isinstance(outcome, InsufficientDataError):
         return f"cannot tell: {outcome}"
     if isinstance(outcome, xr.Dataset) and "status" in outcome:
         warnings = [f"warning: {text}" for text in outcome.attrs.get("warnings", ())]
-        return "\n".join([repr(contents(outcome)), *warnings])
+        return "\n".join([repr(_contents(outcome)), *warnings])
     if isinstance(outcome, Mapping):
         texts = {key: as_text(item) for key, item in outcome.items()}
         return "\n".join(
@@ -30,11 +32,11 @@ def as_text(outcome: Any) -> str:
 
 
 def as_json(outcome: Any) -> Any:
-    """Return a result in JSON types; IV data is summed up."""
+    """Return a result in JSON types; measured data is summed up."""
     if isinstance(outcome, InsufficientDataError):
         return {"missing": str(outcome)}
     if isinstance(outcome, xr.Dataset) and "status" in outcome:
-        return {**contents(outcome).as_dict(), "warnings": list(outcome.attrs.get("warnings", ()))}
+        return {**_contents(outcome).as_dict(), "warnings": list(outcome.attrs.get("warnings", ()))}
     if isinstance(outcome, Result):
         return outcome.as_dict()
     if isinstance(outcome, Mapping):
@@ -45,6 +47,10 @@ def as_json(outcome: Any) -> Any:
     if isinstance(value, list | tuple):
         return [as_json(item) for item in value]
     return value if isinstance(value, str | int | float | dict | None) else str(value)
+
+
+def _contents(data: xr.Dataset) -> Result:
+    return s_contents(data) if is_s_data(data) else contents(data)
 
 
 def refusals(outcome: Any) -> Iterator[InsufficientDataError]:

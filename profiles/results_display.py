@@ -9,6 +9,8 @@ from bluesky.run_engine import RunEngineResult
 
 from ..analysis.data import DRIVES
 from ..analysis.results import Result
+from ..analysis.rf.contents import s_contents
+from ..analysis.rf.data import is_s_data
 from .outcomes import as_text
 
 
@@ -23,6 +25,8 @@ def show_results() -> None:
 
 def _shown(outcome: object) -> Any:
     """Return what displays one of our results, or None for anything else."""
+    if isinstance(outcome, xr.Dataset) and is_s_data(outcome):
+        return s_contents(outcome)
     if isinstance(outcome, xr.Dataset) and outcome.attrs.get("drive") in DRIVES:
         return outcome.iv
     return outcome if isinstance(outcome, Result) else None
@@ -31,7 +35,9 @@ def _shown(outcome: object) -> Any:
 def _text(result: RunEngineResult, printer: Any, cycle: bool) -> None:
     outcome = result.plan_result
     parts = list(outcome.values()) if isinstance(outcome, Mapping) else outcome
-    if (shown := _shown(outcome)) is not None:
+    if is_s_data(outcome):
+        printer.text(as_text(outcome))  # With its warnings.
+    elif (shown := _shown(outcome)) is not None:
         printer.text(repr(shown))
     elif isinstance(parts, list) and parts and all(_shown(part) is not None for part in parts):
         printer.text(as_text(outcome))

@@ -1,4 +1,4 @@
-"""What a measurement shows while it runs: a line for each family, and one figure."""
+"""What a measurement shows while it runs: a line for each family or bias, and one figure."""
 
 import math
 import os
@@ -11,17 +11,19 @@ import numpy as np
 import xarray as xr
 
 from ..analysis import InsufficientDataError, iv_data, terminals
-from ..analysis.data import OK
+from ..analysis.data import DRIVES, OK
 from ..analysis.difference import between
 from ..analysis.family import Family, split
 from ..analysis.recorder import Document
 from ..analysis.results import quantity
+from ..analysis.rf.rows import from_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_FAMILIES = 64
 _MOST_POINTS = 50_000
+_MOST_BIASES = 12
 SEARCHES = ("match_temperature", "match_bias")
 
 
@@ -67,6 +69,8 @@ class LiveView:
     def __init__(self) -> None:
         self.start: Document = {}
         self.families: deque[Measured] = deque(maxlen=_MOST_FAMILIES)
+        #: The latest rows of a run that measures S-parameters.
+        self.biases: deque[Document] = deque(maxlen=_MOST_BIASES)
         #: The family that a search tries to match.
         self.standard: Family | None = None
         #: Whether there is something new to draw.
@@ -82,6 +86,8 @@ class LiveView:
             self._primary.add(doc["uid"])
         elif name == "event_page" and doc["descriptor"] in self._primary:
             self._add(doc["data"])
+        elif name == "event" and doc["descriptor"] in self._primary and "s" in doc["data"]:
+            self._add_bias(doc["data"])
         elif name == "stop":
             self._end_family()
             if doc["exit_status"] != "success":
@@ -116,7 +122,7 @@ class LiveView:
 
         from .live_panels import draw_panels, size_for
 
-        if not self.families:
+        if not (self.families or self.biases):
             raise ValueError("there is no picture yet: the latest plan measured no curves")
         figure = Figure(size_for(self), layout="constrained")
         draw_panels(figure, self)
@@ -127,6 +133,7 @@ class LiveView:
         campaign = _campaign(start)
         if campaign is None or campaign != _campaign(self.start):
             self.families.clear()
+        self.biases.clear()
         self.start, self.standard, self._primary = start, None, set()
         self._lines.append(f"scan {start.get('scan_id')}: {start['plan_name']}  {start['uid'][:8]}")
 
@@ -141,6 +148,26 @@ class LiveView:
             self.families.popleft()
             del sizes[0]
         self.changed = True
+
+    @property
+    def s_data(self) -> xr.Dataset:
+        """The latest biases as S-parameter data."""
+        columns = {name: [row[name] for row in self.biases] for name in self.biases[0]}
+        return from_rows(columns, self.start["z0"], {})
+
+    def _add_bias(self, row: Document) -> None:
+        gate, drain, current = DRIVES[self.start["drive"]]
+        level = quantity(row[f"{gate}_set"], "A" if gate == "ib" else "V")
+        words = [f"  {gate} {level:>9}  {drain} {quantity(row[f'{drain}_set'], 'V'):>9}"]
+        if row["status"] == OK:
+            self.biases.append(row)
+            self.changed = True
+            gain = 20 * math.log10(abs(row["s"][0, 1, 0]) or math.nan)
+            words.append(f"{current} {quantity(row[current], 'A'):>10}")
+            words.append(f"S21 {gain:5.1f} dB at {quantity(row['frequency'][0], 'Hz')}")
+        else:
+            words.append(row["status"])
+        self._lines.append("  ".join(words))
 
     def _line(self, family: Measured) -> str:
         data, curves = family.data, family.curves

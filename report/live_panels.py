@@ -17,14 +17,26 @@ _SERIES_SHOWN = 6
 
 def size_for(view: LiveView) -> tuple[float, float]:
     """Return the size, in inches, that a figure of the present panels needs."""
+    if view.biases:
+        return 8.0, 7.0
     return 6.0 * (1 + bool(view.standard or _series(view))), 4.5
 
 
 def draw_panels(figure: Figure, view: LiveView) -> None:
     """Replace a figure's contents with what a view holds."""
     figure.clear()
-    if not view.families:
+    if view.biases:
+        plot(view.s_data, figure.subplots())
+    elif view.families:
+        _curves(figure, view)
+    else:
         return
+    figure.suptitle(
+        f"scan {view.start.get('scan_id')}: {view.start['plan_name']}", parse_math=False
+    )
+
+
+def _curves(figure: Figure, view: LiveView) -> None:
     series = _series(view)
     axes = figure.subplots(1, 1 + bool(view.standard or series), squeeze=False)[0]
     plot(combine(family.data for family in list(view.families)[-_FAMILIES_SHOWN:]), axes[0])
@@ -32,9 +44,6 @@ def draw_panels(figure: Figure, view: LiveView) -> None:
         _search(axes[1], view, view.standard)
     elif series:
         _lengths(axes[1], series)
-    figure.suptitle(
-        f"scan {view.start.get('scan_id')}: {view.start['plan_name']}", parse_math=False
-    )
 
 
 def _whole(view: LiveView) -> list[Family]:
