@@ -21,6 +21,7 @@ _log = logging.getLogger(__name__)
 
 _MAKER = "(?i)^(Keysight|Agilent)"
 _POLL, _SLOWEST_POLL = 0.01, 1.0  # s
+_OFF_TIMEOUT = 1.5  # s for each try at switching off, for the bias may be waiting its turn
 _RETRACE = 0.1  # s allowed for each pass beyond its sweep time
 
 
@@ -209,11 +210,16 @@ class KeysightPNA(NetworkAnalyzer):
             self._scpi.apply({"OUTP": "1"})
 
     def _rf_off(self) -> None:
-        # Commands first: they get through even while an old reply is awaited.
-        self._scpi.send("OUTP 0")
-        self._workspace.stop_sweep()
-        if self._scpi.number("OUTP?"):
-            raise OSError(f"{self.name} still has its RF output on")
+        link, usual = self._link, self._link.timeout
+        link.timeout = min(usual, _OFF_TIMEOUT)
+        try:
+            # Commands first: they get through even while an old reply is awaited.
+            self._scpi.send("OUTP 0")
+            self._workspace.stop_sweep()
+            if self._scpi.number("OUTP?"):
+                raise OSError(f"{self.name} still has its RF output on")
+        finally:
+            link.timeout = usual
 
     def _measure(self, sweep: Sweep, cancel: threading.Event) -> NDArray[np.complex128]:
         scpi, n = self._scpi, self._workspace.channel
@@ -232,6 +238,9 @@ class KeysightPNA(NetworkAnalyzer):
             if (state := self._calibration()) != self.calibration:
                 raise OSError(f"{self.name}'s calibration was {self.calibration}, and is {state}")
             scpi.require_no_error()  # After a selection that failed, one trace is read twice.
+        if len(lost := self.frequency[~(np.abs(s) < 1e30).all(axis=(1, 2))]):
+            message = "%s overflowed at %d frequencies from %g Hz on; those readings are NaN"
+            _log.warning(message, self.name, len(lost), lost[0])
         return np.asarray(s)
 
     def _await(self, began: float, seconds: float, passes: int, cancel: threading.Event) -> None:

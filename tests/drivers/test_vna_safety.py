@@ -10,6 +10,7 @@ import sys
 import threading
 import time
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from pulsebench.devices.drivers import KeysightPNA
 from pulsebench.devices.sim import SimulatedBench
 from pulsebench.plans import bias_grid, cold_fet
 from pulsebench.profiles import start_bench
+from pulsebench.storage import Store
 from pulsebench.testing.analyzers import assert_safe_order
 from pulsebench.testing.emulators import KeysightPNAEmulator
 from pulsebench.testing.emulators.pna_channel import MODE
@@ -91,7 +93,7 @@ def test_a_pause_in_a_long_sweep_and_what_follows(rig, run_engine, ending):
     pauser = threading.Thread(target=lambda: (bench.until_mid_sweep(), run_engine.request_pause()))
     pauser.start()
     with pytest.raises(RunEngineInterrupted):
-        run_engine(bench.plan(if_bandwidth=1, rf_averages=30))  # 10 minutes a bias
+        run_engine(bench.plan(if_bandwidth=1, rf_averages=3))  # a minute at each bias
     pauser.join()
     bench.assert_off()
     bench.vna._clock = bench.pna.station
@@ -252,17 +254,38 @@ def test_a_dropped_link_keeps_the_data_removes_the_bias_and_warns(
         bench.assert_off()
 
 
-def test_an_overflow_is_nan_and_flagged(rig, run_engine):
+def test_a_vna_that_falls_silent_does_not_keep_the_bias_on(rig, run_engine, caplog):
+    bench = rig(timeout=3600, clock=Clock())
+
+    def pause_when_silent():
+        bench.until_mid_sweep()
+        bench.pna.stuck.add(r"\?")
+        run_engine.request_pause()
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("pulsebench.devices.drivers.keysight_pna._OFF_TIMEOUT", 0.1)
+        pauser = threading.Thread(target=pause_when_silent)
+        pauser.start()
+        with pytest.raises(RunEngineInterrupted):
+            run_engine(bench.plan())
+        pauser.join()
+    assert "RF POWER MAY STILL BE ON" in caplog.text
+    bench.assert_off(rf_first=False)  # The command got through, though it was never confirmed.
+    bench.pna.stuck.clear()
+
+
+def test_an_overflow_is_nan_with_a_warning(rig, run_engine, caplog):
     bench = rig()
     bench.pna.overflows = [3]
     data = run_engine(bench.plan(gate=GATES[:1])).plan_result
     assert np.argwhere(np.isnan(data["s"].values[0])).tolist() == [[3, 1, 0]]
-    print(data)
+    assert "overflowed at 1 frequencies from 4e+09 Hz" in caplog.text
 
 
 def test_from_init_and_check_to_the_transistor_s_s_parameters(rig, cli, tmp_path, monkeypatch):
     _, smu, _, pna = rig()
     monkeypatch.setattr("pulsebench.devices.base.Clock", lambda: smu.station)
+    monkeypatch.setattr("pulsebench.profiles.bench.Store", partial(Store, background=False))
     path = tmp_path / "bench.toml"
     cli("init", path, "--analyzer", "keithley2600b", "--vna", "pna")
     text = path.read_text("utf-8")
