@@ -46,6 +46,8 @@ def draw_figures(item: NoiseFit | NoiseParameters, ax: Axes, source: complex = 5
         ax.plot(hertz[odd], data.nfmin[odd], "kx", label="4NT0/Tmin outside 1 to 2")
     if hertz[-1] > 300 * hertz[0] > 0:
         ax.set_xscale("log")
+    else:
+        ax.locator_params(axis="x", nbins=6)
     ax.set(xlabel="Frequency", ylabel="Noise figure (dB)", title="Noise figure")
     ax.xaxis.set_major_formatter(EngFormatter("Hz"))
 

@@ -99,6 +99,8 @@ def predicted_noise(
         notes.append("the circuit is used beyond the frequencies from which it was extracted")
     if "ri" in extraction.elements["undetermined"].values[bias].split():
         notes.append("the S-parameters do not determine Ri, on which NFmin depends")
+    if extraction.elements["unphysical"].values[bias]:
+        notes.append("the circuit has unphysical elements, so its noise is in doubt")
     if sources.td is None and sources.channel is None:
         notes.append(
             "the channel's noise is taken as 8kT gm/3, which is often too low for a short gate; "
