@@ -93,7 +93,8 @@ def _dispersion(args: Namespace) -> Answer:
     data, curves = s_and_iv(args)
     data = deembedded(args, data)
     result = dispersion(data, curves, feed_resistance=args.feed_resistance)
-    return answer(result, *notes(data, *[curves] * (curves is not None)), **_saved(result, args))
+    doubts = notes(data) if curves is None else notes(data, curves)
+    return answer(result, *doubts, **_saved(result, args))
 
 
 def _geometry(text: str) -> tuple[int, float]:

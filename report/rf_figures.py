@@ -121,6 +121,9 @@ def draw_conductance(result: Dispersion, name: str, ax: Axes) -> None:
     rf, dc, sigma = np.array([[getattr(b, key) for b in result.biases] for key in keys])
     names, table = list(result.biases[0].bias), _table([b.bias for b in result.biases])
     along, shown = int(name == "gds"), np.isfinite(dc) if np.isfinite(dc).any() else np.isfinite(rf)
+    if name == "gds":  # The linear region would dwarf the saturated one, where dispersion shows.
+        most = 3 * np.nanquantile(np.fmax(np.abs(rf), np.abs(dc)), 0.75)
+        rf, dc = (np.where(values <= most, values, np.nan) for values in (rf, dc))
     for number, (rows, held) in enumerate(_curves(table, along, None, shown)):
         label = f"{names[1 - along]} {held}" if held else ""
         x, color = table[along, rows], f"C{number}"
@@ -131,9 +134,6 @@ def draw_conductance(result: Dispersion, name: str, ax: Axes) -> None:
     ax.plot([], [], color="0.3", linewidth=1, label="DC" if np.isfinite(dc).any() else "DC unknown")
     ax.set(xlabel=f"{names[along].capitalize()} (V)", ylabel=name, title=f"{name} at RF and at DC")
     ax.yaxis.set_major_formatter(EngFormatter("S"))
-    if name == "gds":  # The linear region would dwarf the saturated one, where dispersion shows.
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(np.nanmedian(np.abs(rf)) + 1e-9)))
-        ax.yaxis.set_major_formatter(EngFormatter("S"))
 
 
 @draw.register

@@ -18,7 +18,7 @@ def good_biases(data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
     """Return the biases that have the status ok and any reading, with a count of the others."""
     if isinstance(data, xr.Dataset) and "s" in data and "bias" not in data.dims:
         data = data.expand_dims("bias")
-    read = np.isfinite(matrices(data)[1]).all(axis=(2, 3)).any(axis=1)
+    read = np.asarray(np.isfinite(matrices(data)[1]).all(axis=(2, 3))).any(axis=1)
     good = read & (data["status"].values == OK)
     if not good.any():
         raise InsufficientDataError("every bias is flagged or holds no reading; measure again")

@@ -100,7 +100,7 @@ def _running_median(values: Floats) -> Floats:
 def _crossing(x: Floats, y: Floats, calm: Floats) -> Cutoff | None:
     """Return the first fall through one that lasts, if the band holds any."""
     below = np.concatenate([[0], np.cumsum(calm <= 0)])
-    for last in np.flatnonzero((calm[:-1] > 0) & (calm[1:] <= 0)):
+    for last in map(int, np.flatnonzero((calm[:-1] > 0) & (calm[1:] <= 0))):
         start = min(int(np.searchsorted(x, x[last] - _CLOSE)), last)
         stop = int(np.searchsorted(x, x[last + 1] + _CLOSE, "right"))
         before = (below[last + 1] - below[start]) / (last + 1 - start)

@@ -229,7 +229,7 @@ def _low_frequency(data: xr.Dataset, notes: list[str]) -> tuple[Floats, tuple[fl
     """Return gm, its uncertainty, gds and its uncertainty, and the band that gave them."""
     frequency, s = matrices(data)
     real = s_to_y(s, data.attrs["z0"])[..., 1, :].real
-    read = np.isfinite(real).all(axis=2)
+    read = np.asarray(np.isfinite(real).all(axis=2))
     result, used = np.full((2, 2, len(s)), np.nan), np.zeros(len(frequency), dtype=bool)
     for rows in group_rows(np.unique(read, axis=0, return_inverse=True)[1].ravel()):
         columns = np.flatnonzero(read[rows[0]])

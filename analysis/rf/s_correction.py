@@ -139,7 +139,7 @@ def correct_s(
             "half their size; measure at ambients nearer to it, or further apart"
         )
     spans = np.array([(channels[0, rows].min(), channels[0, rows].max()) for rows in groups])
-    warnings += extrapolation_warning(channel, *spans.T, "biases", "S-parameters")
+    warnings += extrapolation_warning(channel, spans[:, 0], spans[:, 1], "biases", "S-parameters")
     if lost := len(every) - len(groups):
         warnings.append(f"{lost} biases were measured at too few ambients and are left out")
     if lost := int((~kept).sum()) // 4:
@@ -219,7 +219,7 @@ def _sweep(
 ) -> tuple[Complex, Floats]:
     """Move one bias's sweeps, each frequency with those of them that hold it."""
     result, sigma = np.full(s.shape[1:], np.nan, dtype=complex), np.full(s.shape[1:], np.nan)
-    read = np.isfinite(s).all(axis=(2, 3))
+    read = np.asarray(np.isfinite(s).all(axis=(2, 3)))
     for at in group_rows(number_rows(list(read))):
         own = np.flatnonzero(read[:, at[0]])
         if (count := len(set(setting[own]))) > (order or 1):
