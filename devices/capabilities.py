@@ -54,6 +54,8 @@ class Capabilities:
         reads neither a gate's current nor a base's voltage.
     gate_compliance
         Whether the gate source itself holds its current to the limits, so that none is predicted.
+    steady_bias
+        Whether a held bias stays on after its hold, as a VNA's sweep needs.
     """
 
     model: str
@@ -70,6 +72,7 @@ class Capabilities:
     trial_pulses: bool = False
     gate_reading: Range | None = None
     gate_compliance: bool = False
+    steady_bias: bool = True
 
     @property
     def pulse_lengths(self) -> tuple[float, ...]:

@@ -61,6 +61,11 @@ class Rules:
             self._check_limits(value)
             if isinstance(value, Visit) and value.sweep is not None:
                 self.limits.check_rf_power(value.sweep.power)
+                if not self.capabilities.steady_bias:
+                    raise LimitError(
+                        f"the {self.capabilities.model} keeps no bias on between its own "
+                        "measurements, so it cannot bias a VNA's sweep: use a DC source"
+                    )
         elif value is not None:
             raise LimitError(f"an analyzer cannot be set to {value!r}: bias it through a plan")
 

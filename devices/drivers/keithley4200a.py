@@ -106,6 +106,7 @@ class Keithley4200A(LinkedAnalyzer):
             sweep_rate=Range(0.1, 1000.0),
             curve_overhead=0.5,
             trial_pulses=True,
+            steady_bias=False,
             gate_reading=Range(1e-3 * _GATE_AMPS, _GATE_AMPS),
         )
         super().__init__(

@@ -1,16 +1,18 @@
 """The small-signal circuit of a simulated transistor, solved node by node."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .dynamics import Channel
 from .parasitics import Parasitics
+from .transistor import REFERENCE, ZERO_CELSIUS
 
 _STEP = {"vgs": 1e-4, "ib": 1e-9}  # V or A, for slopes
 _VOLT = 1e-4
+_LEAK = 1e-3  # S; keeps the resistance of a closing channel finite
 _SHORT = 1e-6  # ohm; a branch of no impedance has no admittance to stamp
 _GROUND, _PORT1, _PORT2, _PAD1, _PAD2, _GATE, _DRAIN, _SOURCE, _CGS, _CGD = range(10)
 
@@ -67,14 +69,14 @@ def elements(channel: Channel, gate: float, drain: float) -> Elements:
     gm, gds = float(forward / share), float(output / share)
     # Without a drain voltage, source and drain share the channel's charge equally. A sixth of its
     # resistance on each side then stands for the distributed line under the gate.
-    charge, ri = parts.channel_capacitance * open_, 1 / (1 / parts.ri + 6 * max(gds, 0) * even)
+    charge, line = parts.channel_capacitance * open_, open_**2 / (6 * abs(gds) + _LEAK)
     fringe = parts.cgd + (parts.cgs - parts.cgd) * even
     return Elements(
         cgs=parts.cgs + charge * (2 / 3 - even / 6) + parts.transit * abs(gm),
         cgd=fringe + charge * even / 2,
         cds=parts.cds,
-        ri=ri,
-        rgd=ri * even,
+        ri=parts.ri * (1 - even) + line * even,
+        rgd=line * even,
         gm=gm,
         gds=gds,
         tau=parts.tau,
@@ -84,13 +86,14 @@ def elements(channel: Channel, gate: float, drain: float) -> Elements:
 
 
 def parasitics_of(channel: Channel) -> Parasitics:
-    """Return a transistor's parasitics, or refuse to make any up."""
+    """Return a transistor's parasitics at its ambient, or refuse to make any up."""
     if (parts := channel.transistor.parasitics) is None:
         raise ValueError(
             f"the transistor {channel.transistor.name!r} has no capacitances for a VNA to see: "
             "give it parasitics=Parasitics(...)"
         )
-    return parts
+    scale = ((channel.ambient + ZERO_CELSIUS) / (REFERENCE + ZERO_CELSIUS)) ** parts.access_exponent
+    return replace(parts, rs=parts.rs * scale, rd=parts.rd * scale)
 
 
 def scattering(

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-_POSITIVE = ("cgs", "cgd", "ri", "width", "knee")
+_POSITIVE = ("cgs", "cgd", "width", "knee")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,8 @@ class Parasitics:
         The resistance in series with Cgs in saturation, and the delay of gm.
     rg, rd, rs, lg, ld, ls, cpg, cpd
         From the outside in: Lg and Ld, the pads Cpg and Cpd, then Rg, Rd, and Rs with Ls.
+    access_exponent
+        Rs and Rd scale by ``(T / 298.15 K)^access_exponent``, with the chuck's temperature.
     """
 
     cgs: float
@@ -40,7 +42,7 @@ class Parasitics:
     width: float = 0.1
     knee: float = 1.0
     transit: float = 0.0
-    ri: float = 1e-3
+    ri: float = 0.0
     tau: float = 0.0
     rg: float = 0.0
     rd: float = 0.0
@@ -50,6 +52,7 @@ class Parasitics:
     ls: float = 0.0
     cpg: float = 0.0
     cpd: float = 0.0
+    access_exponent: float = 0.0
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():

@@ -3,6 +3,7 @@ import logging
 import threading
 import time
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -71,7 +72,7 @@ def test_plans_follow_the_conventions(engine, docs, name, device, make):
 
     powered = [levels for on, *levels in rf if on]
     assert powered == pytest.approx(np.column_stack([data["vgs_set"], data["vds_set"]]), abs=2e-3)
-    for (on, *levels), following in zip(rf, rf[1:], strict=False):
+    for (on, *levels), following in pairwise(rf):
         assert not on or following == (False, *levels)
     assert not rf[-1][0]
 
