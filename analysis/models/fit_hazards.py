@@ -9,6 +9,8 @@ from .compact import CompactModel
 from .fit_sample import Sample
 
 _SMALL = 0.01  # of the largest current
+#: The sign with which a parameter of the published laws makes the current fall with Vds.
+_FALLING = {"dvpks": 1, "lam": -1, "gamma": -1, "delta": 1}
 
 
 def hazards(model: CompactModel, sample: Sample) -> list[str]:
@@ -31,7 +33,8 @@ def _falling(model: CompactModel, sample: Sample) -> list[str]:
     at, start, stop = (quantity(float(f"{level:z.3g}"), "V") for level in levels)
     advice = "if the curves droop with heat, fit with self-heating"
     if sample.heating != "none" or not _droops(sample):
-        advice = "bound or fix what causes it, or take another law"
+        causes = [k for k, way in _FALLING.items() if way * model.parameters.get(k, 0.0) > 0]
+        advice = f"try zero as a bound of {', '.join(causes)}" if causes else "try another law"
     return [
         f"the output conductance is negative without any heat: at Vgs = {at} the current falls by "
         f"{quantity(float(f'{fall[row, end]:.2g}'), 'A')} from Vds = {start} to {stop}; {advice}"

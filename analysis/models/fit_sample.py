@@ -14,7 +14,7 @@ from ..family import Family, ambients, biases, group, lengths, shortest, split
 from ..network import ThermalNetwork
 from ..results import InsufficientDataError, quantity, require_positive
 from ..study import Study
-from .electrothermal import conditions, gate_alone
+from .electrothermal import conditions, gate_alone, with_target_power
 
 _ROOM = 25.0
 #: Where tau is unknown, pulses up to this long, in s, may be taken not to heat the channel.
@@ -77,7 +77,7 @@ def sample_of(
     if rth is not None and network is not None:
         raise ValueError("give either Rth or a thermal network, not both")
     notes: list[str] = []
-    data = _at_one_body_bias(data, numbers, notes)
+    data = _at_one_body_bias(with_target_power(data), numbers, notes)
     offered = _offered(data, numbers, notes)
     found = split(offered)
     if not found:
@@ -110,7 +110,7 @@ def sample_of(
         excluded=excluded,
         polarity=_polarity(points, terminals(data).gate),
         reference=settings[0] if single else _ROOM,
-        varied=len(group(chosen, ambients, biases, lengths)) > 1,
+        varied=len(group(chosen, ambients, biases, lengths, _targets)) > 1,
         heating=heating,
         rth=rth,
         network=network,
@@ -198,7 +198,7 @@ def _choose(
     static = [family for family in found if family.static]
     if heating == "none":
         reason = "without self-heating a model holds for one ambient, pulse length and bias"
-        return _best(group(found, ambients, biases, lengths)), reason
+        return _best(group(found, ambients, biases, lengths, _targets)), reason
     if heating == "product":
         if not static:
             raise InsufficientDataError(
@@ -225,6 +225,12 @@ def _choose(
     if heating == "rth" and (length := max(np.nan_to_num([f.pulse_length for f in found]))):
         notes.append(f"{quantity(length, 's')} pulses are taken to be too short to heat")
     return found, "; ".join(reasons)
+
+
+def _targets(families: Sequence[Family]) -> list[int]:
+    """Number corrected families by their power, which need not come with a quiescent point."""
+    powers = [np.nan_to_num(f.power_q) if f.pulse_length == 0 else 0.0 for f in families]
+    return [powers.index(power) for power in powers]
 
 
 def _best(groups: list[list[Family]]) -> list[Family]:

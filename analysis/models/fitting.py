@@ -152,6 +152,9 @@ def _fit(
     if not sample.varied and terminals(sample.data).gate == "vgs":
         # Nothing else shows which way heat acts, and a rise with power would only mend the knee.
         ranges |= {k: ranges[k]._replace(high=0.0) for k in ("tci", "tci_rth") if k in ranges}
+        if sample.heating != "none" and law in LAWS.values() and "lam" in ranges:
+            # Below zero, lam would take the droop, and leave the model with no heat at all.
+            ranges["lam"] = ranges["lam"]._replace(low=0.0)
     held = {key: float(value) for key, value in fixed.items() if key in ranges}
     if law is tom1 and sample.heating != "none" and not sample.varied and "delta" not in named:
         held["delta"] = 0.0

@@ -21,7 +21,7 @@ from ..study import Study
 from ..timing import TimeConstants
 from .closure import HOTTEST, Current, solve
 from .drift import Drift
-from .electrothermal import ElectrothermalModel
+from .electrothermal import ElectrothermalModel, with_target_power
 from .samples import Samples, sample
 from .spline import Knots, continued, through
 
@@ -127,6 +127,7 @@ def table_model(
     rth
         Rth in K/W for that extraction, where it is known from elsewhere.
     """
+    data = with_target_power(data)
     study = Study(data)
     notes: list[str] = []
     if network is not None and rth is not None:
@@ -165,6 +166,11 @@ def from_study(
             f"are near {start[0]:.0f} degC; run pulsed_iv with the chuck 30 K or more away"
         )
     samples = _usable(sample(data, families), start, notes)
+    if not all(family.pulse_length for family in families):
+        notes.append(
+            "the table inherits the error of its corrected curves, which its own NDU does not "
+            "show; check it against measured pulses"
+        )
     if len(samples.gates) < 4:
         shape = _DEGREES[len(samples.gates) - 1]
         notes.append(f"with {len(samples.gates)} gate levels, the table is {shape} across them")

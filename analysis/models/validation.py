@@ -9,7 +9,7 @@ from ..data import OK, terminals
 from ..difference import of_currents
 from ..family import split
 from ..results import InsufficientDataError, Result
-from .electrothermal import ElectrothermalModel, gate_alone
+from .electrothermal import ElectrothermalModel, gate_alone, with_target_power
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def validate_model(model: ElectrothermalModel, data: xr.Dataset) -> Validation:
     alone = good & gate_alone(data)
     if not (good & ~alone).any():
         raise InsufficientDataError("no point has a drain voltage; run static_iv or pulsed_iv")
-    measured = data.isel(point=good & ~alone)
+    measured = with_target_power(data).isel(point=good & ~alone)
     predicted = model.predict(measured).assign(family=measured["family"])
     found = []
     for family in split(measured):
@@ -69,7 +69,5 @@ def validate_model(model: ElectrothermalModel, data: xr.Dataset) -> Validation:
         found.append(FamilyError(*facts, len(ours), ndu))
     notes = [f"{(~good).sum()} flagged points were not compared"] * (not good.all())
     if alone.any():
-        notes.append(
-            f"{alone.sum()} points of a gate sweep with no drain voltage were not compared"
-        )
+        notes.append(f"{alone.sum()} points of a gate sweep with no drain voltage were left out")
     return Validation(tuple(found), measured, predicted, (*predicted.attrs["warnings"], *notes))

@@ -101,9 +101,7 @@ def qualify(
     drain = sweeps.usual_drain() if at_drain is None else abs(at_drain)
     notes, transfer = list(sweeps.notes), None
     if at_drain is not None and not any(sheet.at(drain) for sheet in sweeps.sheets):
-        notes.append(
-            f"no curve reaches {sweeps.level(1, drain)}; measure there, or change at_drain"
-        )
+        notes.append(f"no curve reaches {sweeps.level(1, drain)}; check at_drain")
     if sweeps.names.gate == "vgs":
         kind = "n-channel FET" if sweeps.sign > 0 else "p-channel FET"
         gm, transfer = channel.peak_gm(sweeps, drain, notes)

@@ -37,3 +37,8 @@ MODELS = {
     "access": compact("angelov", rs=1.5, rd=3.0),
     "p-type": replace(compact("statz", rs=2.0), polarity=-1),
 }
+
+
+def difference(a, b):
+    """NDU, which unlike the product's own does not pass over a NaN."""
+    return np.abs(a - b).sum() / (np.abs(a) + np.abs(b)).sum() * 2

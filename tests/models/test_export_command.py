@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 
 from pulsebench import __version__
-from pulsebench.analysis.difference import of_currents
+
+from .exported import difference
 
 
 def test_the_command_exports_a_fit_that_ngspice_runs_like_the_measurement(
@@ -38,7 +39,7 @@ def test_the_command_exports_a_fit_that_ngspice_runs_like_the_measurement(
     bias = [f"Vg g 0 {gate}", "Vd d 0 0", f".temp {ambient}"]
     sweep = f".dc Vd {drains[0]} {drains[-1]} {drains[1] - drains[0]}"
     found = spice(".include fet.sub", "X1 d g 0 fet", *bias, sweep)
-    assert of_currents(-found["i(vd)"], curve["id"].values) < 0.05
+    assert difference(-found["i(vd)"], curve["id"].values) < 0.05
 
 
 def test_the_command_exports_networks_and_tables(cli, shared, reference):

@@ -8,11 +8,10 @@ import numpy as np
 import pytest
 
 from pulsebench.analysis import CompactModel, ThermalNetwork
-from pulsebench.analysis.difference import of_currents
 from pulsebench.analysis.models.laws import defaults_of
 from pulsebench.storage import export_model
 
-from .exported import DRAINS, GATES, MODELS, NETWORK, compact
+from .exported import DRAINS, GATES, MODELS, NETWORK, compact, difference
 
 
 @pytest.mark.parametrize(("name", "ambient"), list(zip(MODELS, [-40, 110] * 3, strict=True)))
@@ -21,9 +20,9 @@ def test_ngspice_gives_our_static_curves(curves, name, ambient):
     levels = GATES * model.polarity, DRAINS * model.polarity
     current, channel = curves(model, *levels, ambient)
     ours = model.static(*levels, ambient=ambient)
-    assert of_currents(current, ours["id"].values) < 0.0005
+    assert difference(current, ours["id"].values) < 0.0005
     assert channel == pytest.approx(ours["channel_temperature"].values, abs=0.2)
-    assert of_currents(current, replace(model, network=None).static(*levels)["id"].values) > 0.03
+    assert difference(current, replace(model, network=None).static(*levels)["id"].values) > 0.03
 
 
 @pytest.mark.parametrize(
@@ -36,14 +35,14 @@ def test_ngspice_gives_our_pulsed_curves(curves, name, length, form):
     rest = (-1.0 * model.polarity, 4.0 * model.polarity)
     current, _ = curves(model, *levels, 60, (length, rest), form=form)
     ours = model.pulsed(*levels, pulse_length=length, quiescent=rest, ambient=60)
-    assert of_currents(current, ours["id"].values) < 0.0005
-    assert of_currents(current, model.static(*levels, ambient=60)["id"].values) > 0.005
+    assert difference(current, ours["id"].values) < 0.0005
+    assert difference(current, model.static(*levels, ambient=60)["id"].values) > 0.005
 
 
 def test_an_instance_can_change_the_parameters(curves):
     current, _ = curves(MODELS["statz"], GATES, DRAINS, options="vto=-1.5 rth2=5")
     changed = compact("statz", ThermalNetwork([(15, 1), (5, 1)]), vto=-1.5)
-    assert of_currents(current, changed.static(GATES, DRAINS)["id"].values) < 0.0005
+    assert difference(current, changed.static(GATES, DRAINS)["id"].values) < 0.0005
 
 
 def test_two_exports_in_one_deck_keep_to_themselves(spice, tmp_path):
@@ -73,7 +72,7 @@ def test_numbers_keep_their_digits(curves):
 )
 def test_no_time_constant_means_no_capacitance(curves, tmp_path, model):
     current, _ = curves(model, GATES, DRAINS)
-    assert of_currents(current, model.static(GATES, DRAINS)["id"].values) < 0.0005
+    assert difference(current, model.static(GATES, DRAINS)["id"].values) < 0.0005
     text = (tmp_path / "dut.lib").read_text()
     assert "Warning: no thermal time constant" in text
     assert not re.search("(?m)^C", text)

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from pulsebench.analysis.difference import of_currents
 from pulsebench.storage import export_model
 
-from .exported import DRAINS, GATES, MODELS, NETWORK
+from .exported import DRAINS, GATES, MODELS, NETWORK, difference
 
 
 def settled(run, celsius, **pins):
@@ -26,7 +25,7 @@ def test_compiled_veriloga_gives_our_static_curves(module, name):
     model = MODELS[name]
     gates, drains, run = GATES * model.polarity, DRAINS * model.polarity, module(model)
     found = [settled(run, 85.0, gate=gate, drain=drain) for gate in gates for drain in drains]
-    assert of_currents(np.array(found), model.static(gates, drains, ambient=85)["id"].values) < 1e-7
+    assert difference(np.array(found), model.static(gates, drains, ambient=85)["id"].values) < 1e-7
 
 
 @pytest.mark.parametrize("form", ["foster", "cauer"])

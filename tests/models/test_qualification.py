@@ -3,18 +3,23 @@
 import json
 import math
 import runpy
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+from bluesky import RunEngine
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pulsebench.analysis import InsufficientDataError, combine, iv_data, qualify
 from pulsebench.analysis.qualification.junction import fit_law
 from pulsebench.cli import main
+from pulsebench.devices.sim import SimulatedBench
+from pulsebench.plans import qualify_device
 from pulsebench.report import plot, write_qualification
-from pulsebench.storage import read_iv, write_iv
+from pulsebench.storage import Store, read_iv, write_iv
 
 SPICE = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "qualification.py"))
 
@@ -152,3 +157,47 @@ def test_page_and_plots(tmp_path):
     figure = plot(combine([output, square_law()])).figure
     assert [(ax.get_xlabel(), len(ax.lines)) for ax in figure.axes] == [("Vds", 2), ("Vgs", 2)]
     plt.close(figure)
+
+
+def test_a_damaged_device_is_not_judged_by_its_earlier_curves():
+    def curves(ohms, ideality, noise):
+        drain, gate = np.linspace(0, 5, 26), np.arange(0.2, 0.8, 0.02)
+        scatter = np.random.default_rng(0).normal(0, noise, len(drain))
+        output = {"vgs": 0, "vds": drain, "id": 2 / ohms * np.tanh(drain / 2) + scatter}
+        leak = 1e-12 * ideality**30 * np.exp(gate / (0.025693 * ideality))
+        diode = {"vgs": gate[leak < 0.1], "vds": 0, "id": 0 * leak[leak < 0.1]}
+        diode["ig"] = leak[leak < 0.1]
+        return [iv_data({**part, "temperature": 25}) for part in (output, diode)]
+
+    result = qualify(combine([*curves(10, 1.1, 1e-5), *curves(20, 1.6, 3e-4)]))
+    assert result["ron"].value == pytest.approx(20, rel=0.05)
+    assert result["diode_n"].value == pytest.approx(1.6, rel=0.02)
+
+
+def test_the_command_takes_the_latest_qualification_alone(cli):
+    engine, analyzer = RunEngine(), SimulatedBench("mesfet").analyzer
+    engine.subscribe(store := Store("pulsebench-data", background=False))
+    for diode in ({"forward_gate": 1, "gate_current_limit": 1e-3}, {}):
+        engine(qualify_device(analyzer, [-2, 0], [0, 1, 2], temperature=25, **diode))
+    store.close()
+    Path("p.toml").write_text("analyzer.driver = 'simulated'\nqualification.limits.diode_n.max = 2")
+    first = cli("qualify", 1, "--profile", "p.toml")
+    assert first["verdict"] == "pass"
+    assert first["provenance"]["sources"][-1]["file"].endswith("p.toml")
+    both = cli("qualify", 1, 2)
+    assert both["numbers"]["diode_n"]["value"] is None
+    assert "a later one repeats it" in both["warnings"][0]
+
+
+def test_a_drain_voltage_beyond_the_curves_is_named():
+    result = qualify(square_law(), at_drain=50, limits={"gm": {"min": 0}})
+    assert result.warnings == ("no curve reaches Vds 50 V; check at_drain",)
+
+
+def test_qualify_imports_nothing_heavy(tmp_path):
+    write_iv(square_law(), tmp_path / "a.csv")
+    code = "import sys; from pulsebench.cli import main; main(['qualify', 'a.csv']); "
+    code += "assert not {'dask.array', 'scipy.optimize', 'matplotlib'} & set(sys.modules)"
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert b"Peak gm" in done.stdout
+    assert not done.returncode, done.stderr
