@@ -11,7 +11,7 @@ from .intrinsic import CORE, NAMES, Elements, Shell, inverted, ports_first, powe
 from .screening import Mask, Sweeps
 
 _MOST_STEPS = 30
-_SETTLED = 1e-4  # share of the cost that a further step must promise to remove
+_SETTLED = 1e-3  # share of one frequency's cost that a further step must promise to remove
 _EXACT = 1e-22  # mean squared error that is rounding
 _RIDGE = 1e-12
 
@@ -46,7 +46,9 @@ def refine(sweeps: Sweeps, extrinsic: Extrinsic, start: Elements) -> Refined:
     for _ in range(_MOST_STEPS):
         step = -np.einsum("bij,bj->bi", _inverse(normal.sum(axis=1), damping), gradient)
         promise = -np.einsum("bi,bi->b", step, gradient)
-        busy = np.flatnonzero((promise > _SETTLED * cost / count) & (cost > _EXACT * count))
+        worth = np.maximum(_SETTLED * cost / count, 1e-5 * cost)
+        # One frequency has nothing to average, and keeps its closed form.
+        busy = np.flatnonzero((promise > worth) & (cost > _EXACT * count) & (count > 1))
         if not len(busy):
             break
         moved = x[busy] + step[busy]

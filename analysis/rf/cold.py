@@ -1,0 +1,105 @@
+"""The extrinsic elements from biases at Vds = 0, all fitted together."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..results import InsufficientDataError, quantity
+from .channel import access_resistance
+from .cold_model import ASYMMETRY, ColdSet, cold_problem
+from .joint import Joint, Prior
+
+_ACCESS = ("rs", "rd")
+_PADS = ("cpg", "cpd")
+_USABLE, _GOOD = 0.5, 0.15  # uncertainty over value
+
+
+def fit_cold(cold: ColdSet, known: Mapping[str, float]) -> tuple[Joint, str, list[str]]:
+    """Return the fit, the relation that fixed its resistances, and warnings.
+
+    An open channel shows Rs + Rch / 2 and Rd + Rch / 2, so one more relation must tell Rch.
+    """
+    notes = list(cold.notes)
+    fit = cold_problem(cold).holding(**{n: v for n, v in known.items() if n != "rch"})
+    if "rch" in known:
+        if cold.pinched.all():
+            raise ValueError("rch is given, but no bias at Vds = 0 has an open channel")
+        rest = np.arange(len(cold.pinched)) < len(cold.pinched) - 1
+        own = fit.own | {"rch": np.where(rest, fit.own["rch"], known["rch"])}
+        fit = replace(fit, own=own, own_free={**fit.own_free, "rch": ~cold.pinched & rest})
+    stated = [name for name in known if name != "rg"]
+    fit = _with_asymmetry(_apart(fit, cold) if stated else fit, cold)
+    if stated:
+        relation = f"the DC value of {' and '.join(stated)}"
+    else:
+        fit, relation = _related(fit, cold, notes)
+    if cold.series.any():
+        slope = quantity(fit.shared["slope"], "V", fit.sigma("slope"))
+        relation += f"; a gate-current series took out nkT/qIg (nkT/q {slope})"
+    if cold.pinched.any() and "cds" in fit.held:
+        notes.append(
+            "the pads assume Cgs = Cgd and no Cds at pinch-off, as the data shows nothing else; "
+            "any such Cds is counted in cpd"
+        )
+    return fit, relation, notes
+
+
+def _apart(fit: Joint, cold: ColdSet) -> Joint:
+    """Let the pinched-off biases have resistances of their own, and so no say in Rs and Rd."""
+    free = cold.pinched & (not cold.pinched.all())
+    return replace(fit, own_free={**fit.own_free, "ri": free, "rgd": free})
+
+
+def _with_asymmetry(problem: Joint, cold: ColdSet) -> Joint:
+    """Solve, and tell the pads from the device's own capacitances where the data can."""
+    if cold.insulated and cold.pinched.any():
+        # An insulated gate is far from symmetric, and most of what looks like pads lies inside.
+        inside = {"excess": problem.shared["cpg"], "cds": problem.shared["cpd"]}
+        start = problem.shared | inside | dict.fromkeys(_PADS, 0.0)
+        return replace(problem, shared=start, held=problem.held - set(ASYMMETRY)).solved()
+    fit = problem.solved()
+    if not cold.pinched.any():
+        return fit
+    for names in (ASYMMETRY[:1], ASYMMETRY):
+        freer = replace(fit, held=fit.held - set(names)).solved()
+        shown = any(abs(freer.shared[n]) > 4 * freer.sigma(n) for n in set(names) & fit.held)
+        sharp = all(freer.sigma(name) < _GOOD * freer.shared[name] for name in _PADS)
+        if shown and sharp and freer.shared["cds"] > -2 * freer.sigma("cds"):
+            fit = freer
+    return fit
+
+
+def _related(fit: Joint, cold: ColdSet, notes: list[str]) -> tuple[Joint, str]:
+    """Choose between the channel's law and the losses at pinch-off."""
+    direct, doubt = sum(fit.shared[name] for name in _ACCESS), fit.sigma(*_ACCESS)
+    usable = cold.pinched.any() and doubt < _USABLE * direct and (fit.own["rch"] > 0).all()
+    # The channel follows the inner gate voltage, and a forward gate's current lowers that.
+    drawn = np.where(np.isnan(cold.current), 0.03 * fit.own["g"] * np.sign(cold.gate), cold.current)
+    gate = cold.gate - drawn * (fit.shared["rg"] + direct / 4)
+    rows = ~cold.pinched & np.isfinite(gate)
+    law = access_resistance(gate[rows], direct + fit.own["rch"][rows])
+    if law and law[1] < _USABLE * law[0]:
+        value, sigma = law
+        clash = usable and abs(value - direct) > 3 * np.hypot(sigma, doubt)
+        if clash and abs(value - direct) > 0.05 * value:
+            notes.append(
+                f"Rs + Rd is {quantity(value, 'ohm', sigma)} from the channel against Vgs, but "
+                f"{quantity(direct, 'ohm', doubt)} from the losses at pinch-off; a DC value of "
+                "rs, rd or rch would settle it"
+            )
+        if not usable or sigma < doubt or (clash and sigma < _GOOD * value):
+            shift = (value - direct) / 2
+            tied = replace(
+                _apart(fit, cold),
+                shared=fit.shared | {name: fit.shared[name] + shift for name in _ACCESS},
+                own=fit.own | {"rch": fit.own["rch"] - 2 * shift * ~cold.pinched},
+                priors=(*fit.priors, Prior(_ACCESS, value, sigma, firm=True)),
+            )
+            return tied.solved(), "the channel resistance against Vgs"
+    if not usable:
+        raise InsufficientDataError(
+            "the biases at Vds = 0 do not tell Rs and Rd from the channel: measure five or more "
+            "gate voltages from just above threshold up, or give a DC value of rs, rd or rch"
+        )
+    return fit, "the losses at pinch-off"
