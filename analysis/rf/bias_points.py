@@ -28,7 +28,8 @@ def good_biases(data: xr.Dataset) -> tuple[xr.Dataset, list[str]]:
 
 def control_of(data: xr.Dataset) -> str:
     """Return the name of the level that was forced at the input."""
-    return "ib" if data.attrs.get("drive") == "ib" else bias_names(data)[0]
+    forced = "ib_set" in data and np.isfinite(data["ib_set"].values).all()
+    return "ib" if forced or data.attrs.get("drive") == "ib" else bias_names(data)[0]
 
 
 def levels(data: xr.Dataset) -> tuple[Floats, Floats]:

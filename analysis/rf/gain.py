@@ -17,6 +17,7 @@ _AT_FREQUENCY = ("h21", "u", "max_gain", "k", "mu")
 # S21 and S12 this alike are those of a passive device, whose U is one error over another.
 _RECIPROCAL = 0.2
 _MOST_REFLECTION = 1.1
+_FAR = 2.0  # times the highest frequency
 
 
 @dataclass(frozen=True)
@@ -194,6 +195,12 @@ def _doubts(biases: list[BiasGain], frequency: Floats, s: Complex) -> list[str]:
             listed = "; ".join(f"{reason} ({count})" for reason, count in reasons.most_common())
             notes.append(
                 f"cannot tell {label} at {reasons.total()} of {len(found)} biases: {listed}"
+            )
+        top = frequency[np.isfinite(s).all(axis=(2, 3)).any(axis=0)][-1]
+        if (reach := max(each.value or 0 for each in found) / top) > _FAR:
+            notes.append(
+                f"the peak {label} lies at {reach:.1f} times the highest frequency: it is the "
+                "customary figure at 20 dB/decade, and the gain itself may reach one much sooner"
             )
     if any(cut.method == "assumed" for bias in biases for cut in (bias.ft, bias.fmax)):
         notes.append("the slope of 20 dB/decade is assumed; a sweep of frequency would check it")

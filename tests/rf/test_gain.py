@@ -98,7 +98,7 @@ def test_one_frequency_needs_the_slope_assumed():
     result = gain_figures(data, spot=float(data["frequency"]))
     assert result.biases[0].ft.method == "assumed"
     assert result.ft == pytest.approx(gain_figures(fet(8e9)).ft, 0.01)
-    assert "assumed" in result.warnings[0]
+    assert "assumed" in result.warnings[-1]
 
 
 def test_flagged_biases_and_gaps_are_counted():
@@ -108,7 +108,12 @@ def test_flagged_biases_and_gaps_are_counted():
     data = s_data(whole["frequency"], s, {"status": ["compliance", "ok"], "vgs": [0, 1]})
     result = gain_figures(data)
     assert [each.bias["vgs"] for each in result.biases] == [1]
-    assert [text[:6] for text in result.warnings] == ["1 of 2", "4 of 2"]
+    assert [text[:11] for text in result.warnings] == [
+        "1 of 2 bias",
+        "the peak fT",
+        "the peak fm",
+        "4 of 200 po",
+    ]
     with pytest.raises(InsufficientDataError, match="flagged"):
         gain_figures(data.isel(bias=[0]))
     with pytest.raises(ValueError, match="outside the measured"):

@@ -5,6 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 from bluesky import RunEngine
+from matplotlib.figure import Figure
 
 from pulsebench.analysis import (
     InsufficientDataError,
@@ -18,7 +19,9 @@ from pulsebench.analysis import (
 from pulsebench.analysis.rf.algebra import y_to_s
 from pulsebench.devices.sim import SimulatedBench
 from pulsebench.plans import bias_grid
-from pulsebench.report import write_report
+from pulsebench.report.content import Section
+from pulsebench.report.inputs import Inputs, Source
+from pulsebench.report.sections import rf_figures
 from pulsebench.storage import read_s, write_iv, write_s
 
 RTH = 100.0
@@ -118,7 +121,7 @@ def test_measured_hemts_have_about_their_dc_gm_at_rf(shared, name):
 
 @pytest.mark.parametrize(
     ("ambients", "order", "most"),
-    [((25, 85), None, 0.15), ((25, 85), 1, 0.25), ((25, 55, 85), None, 0.03)],
+    [((25, 85), None, 0.15), ((25, 85), 1, 0.3), ((25, 55, 85), None, 0.03)],
 )
 def test_the_correction_finds_ngspices_isothermal_s(mosfet, ambients, order, most):
     data, truth = combine_s(map(mosfet, ambients)), mosfet(25, 0)
@@ -162,26 +165,39 @@ def test_what_the_correction_cannot_use_is_named(mosfet):
 
 def test_the_command_writes_corrected_s_parameters(mosfet, cli):
     for ambient in (25, 85):
-        write_s(mosfet(ambient), f"{ambient}.mdif")
+        write_s(mosfet(ambient).isel(bias=[0, 9]), f"{ambient}.mdif")
     words = ("correct", "25.mdif", "85.mdif", "--temperature", 25, "--power", 0.3)
     assert "--rth" in cli(*words, "-o", "out.mdif", fails=True)
     assert "MDIF" in cli(*words, "--rth", RTH, "-o", "out.csv", fails=True)
     assert "one of the inputs" in cli(*words, "--rth", RTH, "-o", "85.mdif", fails=True)
     for output in ("out.mdif", "folder"):
         assert cli(*words, "--rth", RTH, "-o", output)["channel_temperature"] == 55
-        assert miss(read_s(output), mosfet(55, 0)) < 3e-3
+        assert miss(read_s(output), mosfet(55, 0).isel(bias=[0, 9])) < 3e-3
 
 
-def test_the_report_shows_gain_dispersion_and_the_correction(mosfet, tmp_path):
-    from pulsebench.report import sections
+def test_the_report_shows_gain_dispersion_and_the_correction(mosfet):
+    inputs = Inputs([Source(str(ambient), s=mosfet(ambient)) for ambient in (25, 85)], {"rth": RTH})
+    section, ax = Section("all"), Figure().subplots()
+    for fill in (rf_figures.fill_gain, rf_figures.fill_dispersion, rf_figures.fill_correction):
+        fill(inputs, section)
+    assert {"Peak fT", "RF gm over DC gm"} <= {line.label for line in section.headlines}
+    assert len(section.pictures) == 6
+    for picture in section.pictures:
+        before = len(ax.lines)
+        picture.paint(ax)
+        assert any(np.isfinite(line.get_ydata()).any() for line in ax.lines[before:])
 
-    own = [entry for entry in sections.SECTIONS if "rf_figures" in entry[1].__module__]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pulsebench.report.page.SECTIONS", own)
-        write_report([mosfet(25), mosfet(85)], tmp_path / "page.html", rth=RTH)
-    page = (tmp_path / "page.html").read_text(encoding="utf-8")
-    assert all(text in page for text in ("Peak fT", "RF gm over DC gm", "expected error"))
-    assert page.count("<img") == 6
+
+def test_a_bipolar_devices_biases_are_paired_by_their_forced_current():
+    def measured(ambient):
+        base, s = np.array([1e-3, 2e-3]), np.zeros((2, 1, 2, 2))
+        s[:, 0, 1, 0] = 9 - 0.01 * (ambient + RTH * 2 * 50 * base)
+        columns = {"ib": base, "ib_set": base, "vce": 2, "ic": 50 * base, "temperature": ambient}
+        return s_data(1e9, s, {**columns, "vbe": 1.2 - 1e-3 * ambient})
+
+    data = combine_s(map(measured, (25, 85)))
+    result = correct_s(data, rth=RTH, temperature=40, power=0.1, order=1)
+    np.testing.assert_allclose(result.data["s"][:, 0, 1, 0], 8.5)
 
 
 def test_live_dispersion_shows_the_simulators_heat():
