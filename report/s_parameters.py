@@ -34,7 +34,11 @@ def _dataset(data: xr.Dataset, ax: Axes) -> None:
         gains[port].grid(alpha=0.3)
         gains[port].tick_params(labelsize="small")
     if entries := smiths[0].get_legend_handles_labels()[0]:
-        place = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+        place: dict[str, Any] = {
+            "loc": "lower center",
+            "bbox_to_anchor": (0.5, 1),
+            "frameon": False,
+        }
         ax.legend(handles=entries, ncols=min(3, len(entries)), fontsize="x-small", **place)
 
 
@@ -43,6 +47,8 @@ def draw_reflection(data: xr.Dataset, port: int, ax: Axes) -> None:
     from skrf.plotting import smith
 
     smith(ax=ax, draw_labels=False)
+    for circle in ax.patches:
+        circle.set(alpha=0.35, linewidth=0.6)
     s = matrices(data)[1][:, :, port, port]
     reach = 1.0
     for rows, style in _traces(data):

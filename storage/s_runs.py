@@ -70,6 +70,6 @@ class _WithNoise(IVRecorder):
         hertz = np.asarray(self._noise[0]["noise_frequency"][0])
         data = data.assign_coords(noise_frequency=("noise_frequency", hertz, {"units": "Hz"}))
         for name, (unit, kind) in NOISE.items():
-            values = np.concatenate([page[name] for page in self._noise]).astype(kind)
+            values: NDArray[Any] = np.concatenate([page[name] for page in self._noise]).astype(kind)
             data[name] = (("bias", "noise_frequency"), values, {"units": unit} if unit else {})
         return data

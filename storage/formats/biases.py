@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...analysis.data import unit_of
+from ...analysis.rf.data import NOISE
 from .names import heading, model_name, model_unit, quantity
 from .sweeps import Sweep
 from .text import Source, quoted
@@ -21,8 +22,7 @@ _AGAINST = {
     "vs": {"vg": "vgs", "vd": "vds", "vb": "vbs"},
     "ve": {"vb": "vbe", "vc": "vce"},
 }
-_TAKEN = ("s", "bias", "frequency", "noise_frequency", "to_port", "from_port")
-_TAKEN += ("nfmin", "rn", "gamma_opt")
+_TAKEN = ("s", "bias", "frequency", "noise_frequency", "to_port", "from_port", *NOISE)
 _SURELY_CELSIUS = 200.0
 
 _LEVELS = "v(?:gs|ds|be|ce|g|d|b|c)|i(?:ds|gs|g|d|b|c)"

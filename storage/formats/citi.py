@@ -1,7 +1,7 @@
 """CITI files, from network analyzers and simulators.
 
-scikit-rf's reader is not used: it takes each block's length from the header's counts, so it cannot
-read the empty noise blocks that simulators write, and it drops the DC columns.
+scikit-rf's reader is not used: it takes each block's length from the header's counts, so it fails
+on the empty noise blocks that simulators write.
 """
 
 import math
@@ -83,7 +83,7 @@ def _packages(source: Source) -> list[_Package]:
 
 
 def _until(source: Source, lines: Iterator[tuple[int, str]], start: int, opener: str) -> Rows:
-    rows = []
+    rows: Rows = []
     for number, line in lines:
         text = line.partition("!")[0].strip()
         if text.upper() == _CLOSERS[opener]:

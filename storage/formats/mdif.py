@@ -1,7 +1,7 @@
 """MDIF files: the generalized form of ADS and IC-CAP, and the older one with ACDATA and NDATA.
 
-scikit-rf's reader is not used: it goes by a few fixed spellings of the columns, so it cannot read
-IC-CAP's export, and it keeps neither DC currents nor a choice among several matrices.
+scikit-rf's reader is not used: it fails on IC-CAP's export, and a Network has no place for DC
+currents.
 """
 
 import re

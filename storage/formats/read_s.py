@@ -115,7 +115,7 @@ def _read(request: Request) -> tuple[Source, list[Sweep]]:
     if steps:
         raise source.error(None, "--condition takes single values for S-parameters, not steps")
     decode(source)
-    kind = "MDM" if is_mdm(source) else kind_of(source)
+    kind = kind_of(source) or ("MDM" if is_mdm(source) else None)
     if kind in _TABLES:
         sweeps = _TABLES[kind](source, request.matrix)
     elif kind or request.option_line is not None:

@@ -16,6 +16,7 @@ _MARKS = {
     rb"(?:[ \t]*+(?:(?:!|VAR\b|REM\b)[^\n]*+)?\n){0,200}+[ \t]*[%#]",
     "Touchstone": rb"^[ \t]*(?:\[Version\]|#(?:[ \t]*+" + _WORD + rb"(?![a-z])){2,5}[ \t]*(?:!|$))",
 }
+_NEEDS = {"CITI": b"CITIFILE", "MDIF": b"BEGIN"}
 _MATRIX = re.compile(rb"^[ \t]*#[^\n]*\bR:\S+\(\d,\d\)", re.MULTILINE)
 _NINE = re.compile(rb"(?:\s*+[!#][^\n]*+)++\s*+(?:[-+.\d][-+.\deE]*+[ \t]*+){9}\n")
 
@@ -23,10 +24,14 @@ _NINE = re.compile(rb"(?:\s*+[!#][^\n]*+)++\s*+(?:[-+.\d][-+.\deE]*+[ \t]*+){9}\
 def kind_of(source: Source) -> str | None:
     """Name the format of a decoded text, if it is one that holds S-parameters."""
     head = source.content[:_HEAD_BYTES]
-    if is_mdm(source):
+    # Looking for a word is many times quicker than looking for the pattern around it.
+    capitals = head.upper()
+    if b"BEGIN_HEADER" in capitals and is_mdm(source):
         return "MDM" if _MATRIX.search(head) else None
     for kind, mark in _MARKS.items():
-        if re.search(mark, head, re.MULTILINE | re.IGNORECASE):
+        if _NEEDS.get(kind, b"") in capitals and re.search(
+            mark, head, re.MULTILINE | re.IGNORECASE
+        ):
             return kind
     # Without its option line, Touchstone is bare numbers; only a name or a comment explains them.
     if re.search(r"(?i)\.[syzhg]\d+p$", source.path):

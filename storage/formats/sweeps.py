@@ -67,7 +67,8 @@ def parse_options(source: Source, line: int | None, text: str) -> Options:
             found[key] = value
         else:
             reason = f"{quoted(word)} has no place in an option line such as '# GHz S MA R 50'"
-            raise source.error(line, reason)
+            cut = source.content.endswith(text.encode())
+            raise source.error(line, reason + "; the file seems truncated" * cut)
     return Options(**found)
 
 
@@ -143,8 +144,8 @@ def tidy(source: Source, sweep: Sweep) -> None:
         source.warnings.append("some S-parameters are not numbers, and are kept as gaps")
     if noise := sweep.noise:
         order = _rising(source, noise.frequency)
-        parts = (np.where(np.isfinite(part), part, np.nan)[order] for part in noise[:4])
-        sweep.noise = noise._replace(**dict(zip(Noise._fields, parts, strict=False)))
+        hertz, nfmin, rn, gamma = (np.where(np.isfinite(v), v, np.nan)[order] for v in noise[:4])
+        sweep.noise = Noise(hertz, nfmin, rn, gamma, noise.reference)
 
 
 def _rising(source: Source, frequency: Floats) -> NDArray[np.intp]:

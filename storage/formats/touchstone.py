@@ -1,9 +1,8 @@
 """Touchstone 1 and 2 files of two-ports, with their noise parameters.
 
 scikit-rf's parser is not used. It takes the number of ports from the file's suffix, multiplies the
-normalized Y, H and G of version 1 by R as if they were Z, misses noise data that start at the last
-frequency, names no line in its errors, and never returns from a file cut within ``[Reference]``.
-Importing it also takes longer than reading a thousand files.
+normalized Y of version 1 by R as if it were Z, fails on noise data that start at the last
+frequency, and answers a truncated file with an error that names neither the line nor the cause.
 """
 
 import re
@@ -117,6 +116,8 @@ def _first_version(source: Source, rows: Rows) -> tuple[Floats, Floats]:
     counts = np.array([len(text.split()) for _, text in rows])
     # A frequency makes its line's count odd; the lines that continue it hold whole pairs.
     starts = np.union1d([0], np.flatnonzero(counts % 2))
+    if counts[0] == _WIDTH and 1 in starts:  # No row is continued, so a short one is damaged.
+        starts = np.arange(len(rows))
     sizes = np.add.reduceat(counts, starts)
     ports = round(((sizes[0] - 1) / 2) ** 0.5)
     whole = len(rows) > 1 or source.content.endswith(b"\n")
@@ -129,10 +130,9 @@ def _first_version(source: Source, rows: Rows) -> tuple[Floats, Floats]:
     width = _NOISE_WIDTH if noisy else _WIDTH
     if len(rest) and len(wrong := np.flatnonzero(sizes[size:] != width)):
         row = starts[size + wrong[0]]
-        if counts[row] == width:
-            row += 1
+        row += counts[row] == width
         reason = f"{counts[row]} numbers where a two-port's row has {width}"
-        cut = row == len(rows) - 1 and counts[row] < width
+        cut = row == len(rows) - 1
         raise source.error(rows[row][0], reason + "; the file seems truncated" * bool(cut))
     if source.content.endswith(rows[-1][1].encode()):
         source.warnings.append("the last row has no line end, so the file may be truncated")

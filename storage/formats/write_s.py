@@ -83,7 +83,7 @@ def write_s_checked(
     source = data.attrs.get("source")
     if isinstance(source, str) and path.is_file() and path.resolve() == Path(source).resolve():
         raise ValueError(f"{path} is the file that these data came from; name another output")
-    held = np.isfinite(s).all(axis=(2, 3)).any(axis=1)
+    held = np.array([np.isfinite(sweep).all(axis=(1, 2)).any() for sweep in s])
     if not held.any():
         raise ValueError("no bias has S-parameters to write")
     notes = [f"{np.sum(~held)} biases without a reading are left out"] * (not held.all())

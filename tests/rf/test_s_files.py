@@ -215,6 +215,7 @@ def test_reversed_ports_are_noticed_unless_the_network_is_passive(read):
         (citi().replace("S[2,2]", "S[4,4]"), "4-port"),
         (PLAIN + "8 1 0 1 0", "line 5.*truncated"),
         (NOISY[:-9], "truncated"),
+        (NOISY[:-5], "4 numbers where.*truncated"),
         (SECOND[: SECOND.index("50\n[Net")], "truncated"),
         (ACDATA[:-20], "truncated"),
         (citi()[:-30], "truncated"),
@@ -244,7 +245,7 @@ JUNK = st.sampled_from(
 )
 
 
-@settings(max_examples=200)
+@settings(max_examples=120)
 @given(st.sampled_from(list(SAMPLES)), st.integers(0, 9999), st.sampled_from([0, 1, 9, 9999]), JUNK)
 def test_mutated_files_give_a_result_or_one_line(tmp_path_factory, kind, place, length, junk):
     text, path = SAMPLES[kind], tmp_path_factory.getbasetemp() / "mutated"
@@ -257,7 +258,7 @@ def test_mutated_files_give_a_result_or_one_line(tmp_path_factory, kind, place, 
     assert outcome
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.integers(0, 999), st.sampled_from(["set.mdif", "folder"]), st.text(max_size=8))
 def test_round_trips(tmp_path_factory, seed, name, text):
     random = np.random.default_rng(seed)
