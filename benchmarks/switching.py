@@ -13,14 +13,13 @@ from pulsebench.analysis.rf.switching_sum import Stage
 from pulsebench.storage import read_s
 
 
-def errors(result, time, drain):
+def errors(result, time, drain, length=None):
     """Return the swing's error and the rms error, in percent of the true swing."""
     change, traces = drain - drain[0], result.traces
     even = np.linspace(0, time[-1], 2000)
     miss = np.interp(even, traces["time"], traces["change"]) - np.interp(even, time, change)
-    swing = change[-1] if result.fall_time is None else change[np.argmax(np.abs(change))]
-    swing_error = abs(result.swing / swing - 1) if result.fall_time is None else 0
-    return 100 * swing_error, 100 * np.sqrt(np.mean(miss**2)) / abs(swing)
+    swing = np.interp(length or time[-1], time, change)
+    return 100 * abs(result.swing / swing - 1), 100 * np.sqrt(np.mean(miss**2)) / abs(swing)
 
 
 def textbook(data, *edge, **options):
@@ -54,7 +53,7 @@ def cases(device):
     for rise in (8e-9, 5e-10):
         for start, end in ((device.off, device.on), (device.on, device.off), part, part[::-1]):
             yield (start, end, rise), None
-        yield (device.off, device.on, rise), 3 * rise + 2e-9
+        yield (device.off, device.on, rise), 3 * rise + 2e-8
 
 
 def others():
@@ -62,18 +61,19 @@ def others():
     rows, random = [], np.random.default_rng(0)
     for name, device in DEVICES.items():
         data, found = load_line(device, sweep="dec 20 0.5meg 20g"), []
+        even = load_line(device, sweep="lin 101 0.5meg 20g")
         noise = random.normal(0, 0.005, (*data["s"].shape, 2)) @ [1, 1j]
         noisy = data.assign(s=data["s"] + noise * np.maximum(np.abs(data["s"]), 1))
         for (start, end, rise), length in cases(device):
-            ways = [(switching_response, data), (switching_response, noisy), (textbook, data)]
+            ways = [*((switching_response, d) for d in (data, noisy, even)), (textbook, data)]
             results = [f(d, start, end, rise, pulse_length=length) for f, d in ways]
             corners = [0, rise] + ([length, length + rise] if length else [])
             levels = [start, end, end, start][: len(corners)]
             time, _, drain = transient(device, corners, levels, results[0].traces["time"].item(-1))
-            found.append([value for r in results for value in errors(r, time, drain)])
-        rows.append([name, *(f"{value:.2f}" for value in np.max(found, axis=0))])
-    kinds = [f"{way}{what}, %" for way in ("", "noisy ", "textbook ") for what in ("swing", "rms")]
-    print_table(["Device, worst of 10 inputs", *map(str.capitalize, kinds)], rows)
+            found.append([errors(result, time, drain, length) for result in results])
+        rows.append([name, *(f"{swing:.2f} / {rms:.2f}" for swing, rms in np.max(found, axis=0))])
+    kinds = ["20 per decade", "With 0.5 % noise", "Every 200 MHz", "Textbook"]
+    print_table(["Worst swing / rms error of 10 inputs, %", *kinds], rows)
 
 
 if __name__ == "__main__":

@@ -17,7 +17,14 @@ if TYPE_CHECKING:
     from ..storage import RunInfo
 
 _Analyses = Iterator[tuple[str, Callable[[], "Result"]]]
-OWN_ANALYSES = (*CAPTURES, "measure_bias_tees", "lag_sweep", "trap_recovery", "qualify_device")
+OWN_ANALYSES = (
+    *CAPTURES,
+    "measure_bias_tees",
+    "lag_sweep",
+    "trap_recovery",
+    "qualify_device",
+    "compare_switching",
+)
 
 
 def _runs(args: Namespace) -> Answer:
@@ -140,6 +147,12 @@ def own_analyses(args: Namespace, run: "RunInfo") -> _Analyses:
         yield (
             "qualification",
             lambda: analysis.qualify(recorder.data, **qualification_settings(run)),
+        )
+    elif run.plan_name == "compare_switching":
+        # S-parameters follow the last capture, so a run that has any has that too.
+        yield (
+            "switching",
+            lambda: analysis.captured_switching(recorder.s_data, recorder.waveforms[-1]),
         )
     elif waveforms := recorder.waveforms:
         last = waveforms[-1]

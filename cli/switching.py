@@ -2,7 +2,6 @@
 
 import re
 from argparse import ArgumentParser, Namespace
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from .command import Answer, Command, answer
@@ -77,9 +76,9 @@ def _switching(args: Namespace) -> Answer:
 
 
 def _capture(args: Namespace, name: str) -> "xr.Dataset":
-    """Load a capture, which may lack the drain's voltage and current: a flat trace stands in."""
+    """Load a capture, which may lack the drain's voltage and current."""
     from ..analysis import InsufficientDataError
-    from ..storage import read_waveform
+    from ..storage.formats.scope import read_voltages, read_waveform
 
     if is_stored(name):
         try:
@@ -89,13 +88,8 @@ def _capture(args: Namespace, name: str) -> "xr.Dataset":
                 f"{name} holds no capture; give --from, --to and --rise, or --waveform"
             ) from None
     options = reading_options(args, name)
-    stated = options.pop("conditions")
-    bipolar = args.drive == "vbe" or "vbe" in options["columns"]
-    drain, current = ("vce", "ic") if bipolar else ("vds", "id")
-    for absent in ({}, {current: 0.0}, {drain: 0.0}):
-        with suppress(ValueError):
-            return read_waveform(**options, conditions=absent | stated)
-    return read_waveform(**options, conditions={drain: 0.0, current: 0.0} | stated)
+    voltages = read_voltages(options["path"], columns=options["columns"], sheet=options["sheet"])
+    return read_waveform(**options) if voltages is None else voltages
 
 
 COMMANDS = (

@@ -2,8 +2,8 @@
 
 from . import fits as _fits  # noqa: F401  (registers its plots)
 from . import noise as _noise  # noqa: F401  (registers its plots)
-from . import s_parameters as _s_parameters  # noqa: F401  (registers its plots)
 from . import rf_figures as _rf_figures  # noqa: F401  (registers its plots)
+from . import s_parameters as _s_parameters  # noqa: F401  (registers its plots)
 from . import switching as _switching  # noqa: F401  (registers its plots)
 from . import table_model as _table_model  # noqa: F401  (registers its plots)
 from . import traps  # noqa: F401  (registers its plots)

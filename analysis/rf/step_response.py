@@ -13,6 +13,7 @@ from .data import Complex
 
 _BEYOND = 30.0  # times the highest frequency, where the continued response has faded
 _GROWTH = 0.02  # from one time of the step response to the next
+_STRAIGHT = 0.03  # of the largest value: a change that a straight line may bridge
 _NEAR_DC = 0.05  # of the bandwidth: the frequencies that tell the value at DC
 
 
@@ -45,6 +46,41 @@ def at_dc(frequency: Floats, responses: Complex) -> Floats:
     if frequency[count - 1] < _NEAR_DC * bandwidth(frequency, responses):
         return np.asarray(level.mean(axis=1))
     return np.asarray(fit((frequency[:count] / frequency[count - 1]) ** 2, level.T, 1)[0])
+
+
+def refined(frequency: Floats, responses: Complex, poles: Floats) -> tuple[Floats, Complex, Floats]:
+    """Add frequencies until straight lines join them, given each response's main time constant.
+
+    Also returns how far the responses jump from each given frequency to the next, as a fraction
+    of the largest, beyond what that pole and a delay explain.
+    """
+    delay = transit_time(frequency, responses * (1 + 2j * np.pi * frequency * poles[:, None]))
+
+    def trend(hertz: Floats) -> Complex:
+        jw = 2j * np.pi * hertz
+        return np.asarray(np.exp(-jw * delay) / (1 + jw * poles[:, None]))
+
+    largest, flat = np.abs(responses).max() or 1.0, responses / trend(frequency)
+    jumps = np.abs(np.diff(flat) * trend(frequency[1:])).max(axis=0) / largest
+    counts = np.ceil(np.abs(np.diff(responses)).max(axis=0) / largest / _STRAIGHT).clip(1, 32)
+    left = np.repeat(np.arange(len(counts)), counts.astype(int))
+    width = np.diff(frequency)[left]
+    place = np.arange(len(left)) - np.searchsorted(left, left)
+    hertz = frequency[left] + width * place / counts[left]
+    # A cubic through both ends and two more points, which would magnify noise if they were close.
+    # Negative frequencies mirror the positive ones.
+    axis, mirrored = np.append(-frequency[::-1], frequency), np.hstack([flat[:, ::-1].conj(), flat])
+    before = np.searchsorted(axis, frequency[left] - width / 2) - 1
+    after = np.searchsorted(axis, frequency[left + 1] + width / 2)
+    earlier = np.maximum(np.searchsorted(axis, axis[before] - width / 2) - 1, 0)
+    ends = left + len(frequency)
+    four = np.array([before, ends, ends + 1, np.where(after < len(axis), after, earlier)])
+    values = np.zeros((len(responses), len(hertz)), dtype=complex)
+    for number, own in enumerate(four):
+        others = axis[np.delete(four, number, axis=0)]
+        values += mirrored[:, own] * np.prod((hertz - others) / (axis[own] - others), axis=0)
+    dense = np.hstack([values * trend(hertz), responses[:, -1:]])
+    return np.append(hertz, frequency[-1]), dense, jumps
 
 
 def filtered(frequency: Floats, responses: Complex, traces: Floats, step: float) -> Floats:

@@ -192,7 +192,7 @@ def _predict(
 ) -> Switching:
     shortest = 0.35 / float(line.frequency[-1])
     warnings = [*line.warnings, *doubts(line, stage, time, frame, shortest)]
-    change = change_of(time, stage.response(trace, float(time[1] - time[0])), frame)
+    change = stage.response(trace, float(time[1] - time[0]))
     edge = measure(time, change, frame, stage.transit)
     warnings += drain_doubts(time, change, frame, stage.transit, edge)
     volts = {"units": "V"}

@@ -11,14 +11,14 @@ from .switching_sum import Stage
 
 _OUTSIDE = 0.01  # of the input's step
 _FAR_FROM_DC = 0.1  # of the bandwidth
-_COARSE = 0.35  # of the largest gain, from one frequency to the next
+_COARSE = 0.25  # of the largest gain, from one frequency to the next
 _SPARSE, _DRIFT, _DISPERSED = 0.02, 0.02, 0.05  # of the swing
 _OTHER_FIXTURE = 0.1
 
 
 def doubts(line: Line, stage: Stage, time: Floats, frame: Frame, shortest: float) -> list[str]:
     """Return the warnings, or refuse an edge of which the data tells too little."""
-    found = [*_band(stage, time, frame, shortest), *_levels(stage, frame)]
+    found = [*_band(line, stage, time, frame, shortest), *_levels(stage, frame)]
     if np.isfinite(line.drain).all() and not stage.anchored:
         static, fast = line.drain[-1] - line.drain[0], stage.settled(*stage.levels[[0, -1]])
         if abs(static - fast) > _DISPERSED * abs(fast):
@@ -32,7 +32,7 @@ def doubts(line: Line, stage: Stage, time: Floats, frame: Frame, shortest: float
     return found
 
 
-def _band(stage: Stage, time: Floats, frame: Frame, shortest: float) -> list[str]:
+def _band(line: Line, stage: Stage, time: Floats, frame: Frame, shortest: float) -> list[str]:
     frequency, found = stage.frequency, []
     lowest, highest = _round(frequency[0], "Hz"), _round(frequency[-1], "Hz")
     first = stage.gains[np.argmax(np.abs(stage.gains[:, 0])), 0]
@@ -52,10 +52,8 @@ def _band(stage: Stage, time: Floats, frame: Frame, shortest: float) -> list[str
             f"the lowest frequency, {lowest}, is far from DC for this response: S21 is "
             "extrapolated below it, and shows no slower heating or trapping"
         )
-    turned = stage.gains * np.exp(2j * np.pi * frequency * stage.transit)
-    jumps = np.abs(np.diff(turned)).max(axis=0) / np.abs(turned).max()
-    if jumps.max() > _COARSE:
-        where = _round(frequency[jumps.argmax()], "Hz")
+    if (jumps := stage.jumps).max() > _COARSE:
+        where = _round(line.frequency[jumps.argmax()], "Hz")
         found.append(
             f"S21 jumps by {100 * jumps.max():.0f} % after {where}: a bad point, or frequencies "
             "too far apart to interpolate"

@@ -38,7 +38,7 @@ def line_of(data: xr.Dataset, supply: float | None, temperature: float | None) -
     if names[0] == "vgs":
         bias[3] = np.nan_to_num(bias[3])  # A gate whose current is not stated draws none.
     chosen, warnings = _at_one_ambient(data, temperature), list[str]()
-    measured = np.isfinite(s[..., 0]).all(axis=-1)
+    measured = np.isfinite(s[..., 0, 0] + s[..., 1, 0])
     good = chosen & (np.atleast_1d(data["status"].values) == OK)
     good &= measured.sum(axis=1) >= _LEAST_FREQUENCIES
     usable = good & np.isfinite(bias[[0, 3]]).all(axis=0)

@@ -14,7 +14,7 @@ import numpy as np
 
 from ..data import Floats
 from .data import Complex
-from .step_response import at_dc, bandwidth, filtered, transit_time
+from .step_response import at_dc, bandwidth, filtered, refined, transit_time
 from .switching_line import Line
 
 _PER_INTERVAL = 32  # points of the weights' table between two biases
@@ -28,7 +28,8 @@ class Stage:
     """A transistor between its source and load, as a function of the input's level.
 
     `gains` is the drain's change per volt of input, by bias and frequency. `shares` holds each
-    bias's W_k on `grid`.
+    bias's W_k on `grid`, `anchored` if they reproduce the static drain voltages. `jumps` is
+    what interpolation had to bridge after each measured frequency.
     """
 
     frequency: Floats
@@ -39,20 +40,20 @@ class Stage:
     grid: Floats
     shares: Floats
     anchored: bool
+    jumps: Floats
 
     @classmethod
     def of(cls, line: Line, *, at_gate: bool) -> Self:
         """Take the input to be the gate's own voltage, or else the source's open-circuit one."""
         frequency, s11, s21 = line.frequency, line.s[..., 0, 0], line.s[..., 1, 0]
+        levels, lags = line.source, _gate_lags(frequency, s11, bandwidth(frequency, s21))
         if at_gate:
-            levels, gains, lags = line.gate, s21 / (1 + s11), np.zeros(len(s11))
-        else:
-            levels, gains = line.source, s21 / 2
-            lags = _gate_lags(frequency, s11, bandwidth(frequency, gains))
+            levels, lags = line.gate, np.zeros(len(lags))
+        frequency, gains, jumps = refined(frequency, s21 / (1 + s11 if at_gate else 2), lags)
         dc = at_dc(frequency, gains)
         grid, shares = _shares(levels)
         anchored = _anchor(shares, dc, line.drain)
-        return cls(frequency, levels, gains, dc, lags, grid, shares, anchored)
+        return cls(frequency, levels, gains, dc, lags, grid, shares, anchored, jumps)
 
     @property
     def time_constant(self) -> float:
@@ -113,7 +114,7 @@ class Stage:
 def _shares(levels: Floats) -> tuple[Floats, Floats]:
     """Integrate the weights of a cubic through the biases, with slopes from the neighbours."""
     unit, widths = np.eye(len(levels)), np.diff(levels)
-    slopes = np.gradient(unit, levels, axis=1, edge_order=2)
+    slopes = np.asarray(np.gradient(unit, levels, axis=1, edge_order=2))
     x = np.arange(1, _PER_INTERVAL + 1) / _PER_INTERVAL
     far = x**3 - x**4 / 2
     areas = widths[:, None] * (
@@ -138,7 +139,9 @@ def _anchor(shares: Floats, dc: Floats, drain: Floats) -> bool:
         return False
     miss = static - np.diff(dc @ shares[:, ::_PER_INTERVAL])
     large = np.abs(static) >= 0.2 * np.abs(static).max()
-    if abs(np.median(miss[large] / static[large])) > _STATIC_STEP:
+    errors = miss[large] / static[large]
+    # Misses of both signs, as of heat at one end and traps at the other, may centre on zero too.
+    if max(abs(np.median(errors)), np.quantile(np.abs(errors), 0.25)) > _STATIC_STEP:
         return False
     if np.abs(miss).sum() > _STATIC_SWING * np.abs(static).sum():
         return False
@@ -165,4 +168,4 @@ def _gate_lags(frequency: Floats, s11: Complex, band: float) -> Floats:
             real = np.vstack([real, [0, 0, 1e-3, 0]])
             lag = float(np.clip(np.linalg.lstsq(real[:, :3], real[:, 3])[0][2], 0, _MOST_LAG))
         lags.append(lag)
-    return np.array(lags) / (2 * np.pi * band)
+    return np.asarray(np.divide(lags, 2 * np.pi * band))

@@ -120,7 +120,7 @@ class Channel:
             middle = (low + high) / 2
             above = middle + self.load * self.frozen_current(gate, middle) > supply
             low, high = np.where(above, low, middle), np.where(above, middle, high)
-        return np.asarray(middle)
+        return np.asarray(middle, dtype=float)
 
     def copy(self) -> "Channel":
         """Return an independent channel in the same state."""

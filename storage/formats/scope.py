@@ -17,7 +17,7 @@ from .mdm import is_mdm
 from .names import heading, is_unit, quantity
 from .parts import parts_of
 from .read import interpret
-from .table import Column, Table, find
+from .table import Column, Table, find, select, values
 from .text import FileFormatError, Source, decode, load, quoted
 from .workbook import is_workbook
 
@@ -78,12 +78,32 @@ def read_waveform(
         raise source.error(table.line, f"fewer than two samples have all of {', '.join(names)}")
     if not good.all():
         source.warnings.append(f"{np.sum(~good)} samples are empty or clipped, and were left out")
-    traces = {name: values[good] for name, values in data.items()}
-    for name, values in traces.items():
-        if name not in names and unit_of(name) and (values == values[0]).all():
-            traces[name] = values[0]
+    traces = {name: trace[good] for name, trace in data.items()}
+    for name, trace in traces.items():
+        if name not in names and unit_of(name) and (trace == trace[0]).all():
+            traces[name] = trace[0]
     attrs = {"source": source.path, "warnings": source.warnings}
     return waveform_data({**traces, "time": time[good]}, drive=names.gate, attrs=attrs)
+
+
+def read_voltages(
+    path: str | os.PathLike[str], *, columns: Mapping[str, str], sheet: str | int | None = None
+) -> xr.Dataset | None:
+    """Read a capture without a current, which `read_waveform` needs; None if it has one."""
+    source, wanted = load(path), dict(columns)
+    table = _table(source, sheet)
+    time = _take_time(table, wanted.pop("time", None))
+    if wanted.keys() & {"id", "ic"} or (named := select(table, wanted)).keys() & {"id", "ic"}:
+        return None
+    if not named.keys() & {"vgs", "vbe"}:
+        reason = f"found no vgs among {table.titles}; use --column vgs=COLUMN"
+        raise source.error(table.line, reason)
+    traces = {
+        name: ("time", values(table, name, named[name]))
+        for name in ("vgs", "vds", "vbe", "vce")
+        if name in named
+    }
+    return xr.Dataset(traces, {"time": time}, {"source": source.path, "warnings": source.warnings})
 
 
 def is_capture(path: str | os.PathLike[str]) -> bool:
