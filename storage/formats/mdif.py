@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .biases import from_comments, known_name, level
 from .names import quantity
 from .s_table import Grid, frequency_among, has_matrix, last_word, sweeps_of
-from .sweeps import HERTZ, Noise, Options, Sweep, numbers, paired, parse_options
+from .sweeps import HERTZ, Noise, Options, Sweep, even_rows, numbers, paired, parse_options
 from .text import MAX_COLUMNS, MAX_VALUES, NoDataError, Source, quoted
 
 _VARIABLE = re.compile(r"VAR\s+([^\s=(]+)\s*(?:\(\w*\))?\s*=(.*)", re.IGNORECASE)
@@ -110,6 +110,8 @@ def _described(source: Source, block: _Block) -> dict[str, Any]:
 def _table(source: Source, block: _Block, width: int) -> NDArray[np.float64]:
     if not block.rows:
         raise source.error(block.line, "this block has no rows of data")
+    if (table := even_rows(block.rows, width)) is not None:
+        return table
     values = numbers(source, block.rows)
     # A row may run over several lines, but the next starts on a line of its own.
     ends = np.cumsum([len(text.split()) for _, text in block.rows])

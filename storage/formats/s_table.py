@@ -172,6 +172,8 @@ def _biases(grid: Grid, swept: str) -> list[Ints]:
     """Return the rows of each bias, whether frequency is the inner sweep or an outer one."""
     size = len(grid.columns[swept])
     keys = [grid.columns[title].real for title in grid.inputs if title != swept]
+    if not keys and grid.blocks is not None and not grid.blocks.any():
+        return [np.arange(size)]
     table = pd.DataFrame(
         dict(enumerate([*keys, np.zeros(size) if grid.blocks is None else grid.blocks]))
     )

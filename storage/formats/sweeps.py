@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...analysis.data import OK, Floats
 from ...analysis.rf.algebra import inverse, z_to_s
 from ...analysis.rf.data import NOISE, Complex, s_data
-from .cells import OVERFLOW
+from .cells import OVERFLOW, plain_numbers
 from .text import MAX_VALUES, FileFormatError, Source, quoted
 
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
@@ -88,6 +88,12 @@ def numbers(source: Source, rows: Sequence[tuple[int, str]]) -> Floats:
     except ValueError:
         values = np.array([_number(source, n, word) for n, text in rows for word in text.split()])
     return np.where(values >= OVERFLOW, np.nan, values)
+
+
+def even_rows(rows: Sequence[tuple[int, str]], width: int) -> Floats | None:
+    """Read lines that each hold `width` plain numbers, quickly; None if there is anything else."""
+    columns = plain_numbers("\n".join([*(text for _, text in rows), ""]).encode(), width)
+    return None if columns is None else np.where(columns >= OVERFLOW, np.nan, columns).T
 
 
 def _number(source: Source, line: int, word: str) -> float:

@@ -12,7 +12,17 @@ import numpy as np
 
 from ...analysis.data import Floats
 from .biases import from_comments
-from .sweeps import Noise, Options, Sweep, as_s, not_two_port, numbers, paired, parse_options
+from .sweeps import (
+    Noise,
+    Options,
+    Sweep,
+    as_s,
+    even_rows,
+    not_two_port,
+    numbers,
+    paired,
+    parse_options,
+)
 from .text import Source, quoted
 
 Rows = list[tuple[int, str]]
@@ -112,6 +122,10 @@ def _first_version(source: Source, rows: Rows) -> tuple[Floats, Floats]:
     """Tell ports and noise data by the count of numbers, since the file states neither."""
     if not rows:
         raise source.error(None, "there are no rows of data: the file is truncated")
+    if source.content.endswith(rows[-1][1].encode()):
+        source.warnings.append("the last row has no line end, so the file may be truncated")
+    if (table := even_rows(rows, _WIDTH)) is not None:
+        return table, np.zeros((0, _NOISE_WIDTH))
     values = numbers(source, rows)
     counts = np.array([len(text.split()) for _, text in rows])
     # A frequency makes its line's count odd; the lines that continue it hold whole pairs.
@@ -134,8 +148,6 @@ def _first_version(source: Source, rows: Rows) -> tuple[Floats, Floats]:
         reason = f"{counts[row]} numbers where a two-port's row has {width}"
         cut = row == len(rows) - 1
         raise source.error(rows[row][0], reason + "; the file seems truncated" * bool(cut))
-    if source.content.endswith(rows[-1][1].encode()):
-        source.warnings.append("the last row has no line end, so the file may be truncated")
     return network, rest.reshape(-1, _NOISE_WIDTH)
 
 

@@ -128,6 +128,15 @@ def test_touchstone_s_spellings(read, text):
     assert_is_s(read(text))
 
 
+def test_a_simulator_s_unset_port_impedance_is_said_aloud(read):
+    text = citi().replace("VAR_LIST_BEGIN", "DATA PortZ[1] MAGANGLE\nVAR_LIST_BEGIN")
+    data = read(text + "BEGIN\n" + "0, 0\n" * 6 + "END\n")
+    assert_is_s(data)
+    assert "50 ohm is assumed" in said(data)
+    with pytest.raises(FileFormatError, match="not one resistance"):
+        read(text + "BEGIN\n" + "50, 10\n" * 6 + "END\n")
+
+
 def test_a_missing_option_line_is_assumed_aloud_or_given(read):
     data = read(rows(form="MA"), "a.s2p")
     assert_is_s(data)
