@@ -1,5 +1,7 @@
 """fT and fmax, dispersion and the thermal correction of S-parameters, against known answers."""
 
+from dataclasses import replace
+
 import numpy as np
 from bluesky import RunEngine
 from common import SHARED, print_table
@@ -88,9 +90,11 @@ def extrapolation(count=200):
     )
 
 
-def swept(device, gate, drain, ambients):
+def swept(device, gate, drain, ambients, traps=True):
     """Return a bench, and its S-parameters over a grid at each ambient."""
-    bench, recorder = SimulatedBench(device), IVRecorder()
+    preset, recorder = PRESETS[device], IVRecorder()
+    transistor = preset.transistor if traps else replace(preset.transistor, traps=())
+    bench = SimulatedBench(transistor, model=preset.analyzer, gate_off=preset.gate_off)
 
     def grid():
         return bias_grid(bench.analyzer, bench.vna, gate, drain, **SWEEP)
@@ -135,10 +139,12 @@ def simulated_dispersion():
 def simulated_correction():
     """Print the rms error of S against the simulator's at zero power, before and after."""
     rows = []
-    for device in ("ldmos", "mesfet", "hbt"):
+    for device, traps in (("ldmos", False), ("mesfet", False), ("hbt", False), ("mesfet", True)):
         preset = PRESETS[device]
         gate = np.linspace(preset.gate[1], preset.gate[-2], 3)
-        bench, data = swept(device, gate, np.array([0.3, 0.6]) * preset.drain[-1], [25, 55, 85])
+        bench, data = swept(
+            device, gate, np.array([0.3, 0.6]) * preset.drain[-1], [25, 55, 85], traps
+        )
         rth, drive = sum(r for r, _ in bench.transistor.stages), bench.transistor.drive
         cells = []
         for part in (data.isel(bias=np.abs(data["temperature"].values - 55) > 5), data):
@@ -153,7 +159,7 @@ def simulated_correction():
                 for own in (found.measured, found.data)
             )
             cells.append(f"{after:.2%} ({found.s_sigma:.2%})")
-        rows.append([device, f"{before:.2%}", *cells])
+        rows.append([device + " with traps" * traps, f"{before:.2%}", *cells])
     print_table(["Simulated", "Uncorrected", "Two ambients (expected)", "Three (expected)"], rows)
 
 

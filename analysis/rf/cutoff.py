@@ -65,6 +65,7 @@ class Cutoff(Result):
 
 
 NO_GAIN = Cutoff(reason="no gain in the band")
+_NEGATIVE = Cutoff(reason="the gain is negative or undefined")
 _FEW = Cutoff(reason="too few frequencies to show a slope")
 _OFF_SLOPE = Cutoff(reason="no octave falls at 20 dB/decade")
 
@@ -73,7 +74,7 @@ def cutoff(frequency: Floats, power_gain: Floats, spot: float | None = None) -> 
     """Find where a power gain falls to one, or extrapolate from the frequency nearest `spot`."""
     kept = np.isfinite(power_gain) & (power_gain > 0) & (frequency > 0)
     if not kept.any():
-        return Cutoff(reason="the gain is negative or undefined")
+        return _NEGATIVE
     x, y = np.log(frequency[kept]), np.log(power_gain[kept]) / 2
     # The product of frequency and gain is nearly level, so a running median removes only spikes.
     calm = _running_median(x + y) - x
@@ -81,11 +82,12 @@ def cutoff(frequency: Floats, power_gain: Floats, spot: float | None = None) -> 
         return NO_GAIN
     spike = np.abs(y - calm) > 0.1 + 5 * np.median(np.abs(y - calm))
     x, y, calm = x[~spike], y[~spike], calm[~spike]
+    if spot is not None and len(x) < 3 <= np.isfinite(power_gain).sum():
+        return _NEGATIVE
     if spot is not None:
         return _from_spot(x, y, math.log(spot))
-    if len(x) < 3:
-        return _FEW
-    return _crossing(x, y, calm) or _extrapolated(x, y)
+    found = _FEW if len(x) < 3 else _crossing(x, y, calm) or _extrapolated(x, y)
+    return _NEGATIVE if not found.value and (power_gain < 0).sum() > len(x) else found
 
 
 def _running_median(values: Floats) -> Floats:

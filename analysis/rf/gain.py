@@ -17,6 +17,7 @@ _AT_FREQUENCY = ("h21", "u", "max_gain", "k", "mu")
 # S21 and S12 this alike are those of a passive device, whose U is one error over another.
 _RECIPROCAL = 0.2
 _MOST_REFLECTION = 1.1
+_LEAST_LOSS = 0.05  # An error of 0.005 in abs(S11) moves this by a fifth.
 _FAR = 2.0  # times the highest frequency
 
 
@@ -138,6 +139,8 @@ def gain_figures(
         ft, fmax = (
             NO_GAIN if passive else cutoff(hertz, linear[name][row], spot) for name in ("h21", "u")
         )
+        if fmax.method == "assumed" and not _is_resolved(s[row, read], linear["u"][row, read]):
+            fmax = Cutoff(reason="U is lost in the calibration's error")
         here = {name: float(shown[name][row, at]) for name in _AT_FREQUENCY}
         stable = _stable_from(hertz[read], linear["mu"][row, read])
         biases.append(BiasGain(bias, ft, fmax, stable_from=stable, **here))
@@ -176,6 +179,11 @@ def two_port_figures(s: Complex) -> dict[str, Floats]:
             "k": b / (2 * size),
             "mu": mu,
         }
+
+
+def _is_resolved(s: Complex, u: Floats) -> bool:
+    """Tell whether U's denominator, a small difference, stands clear of a calibration's error."""
+    return bool(np.all(np.abs(s[:, 1, 0] - s[:, 0, 1]) ** 2 > _LEAST_LOSS * u))
 
 
 def _decibels(ratio: Floats) -> Floats:

@@ -99,6 +99,9 @@ def test_one_frequency_needs_the_slope_assumed():
     assert result.biases[0].ft.method == "assumed"
     assert result.ft == pytest.approx(gain_figures(fet(8e9)).ft, 0.01)
     assert "assumed" in result.warnings[-1]
+    # So far below fmax, the input is all but lossless, and U is a ratio of small differences.
+    assert "calibration" in result.biases[0].fmax.reason
+    assert gain_figures(fet(40e9).isel(frequency=-1), spot=40e9).biases[0].fmax.method == "assumed"
 
 
 def test_flagged_biases_and_gaps_are_counted():
