@@ -109,7 +109,9 @@ class Channel:
             1 - t.strength * n for t, n in zip(self.transistor.traps, filled, strict=True)
         )
         heat = np.full(gate.shape, self.temperature)
-        return np.asarray(self.transistor.current(gate, drain, heat), dtype=float) * float(left)
+        return np.asarray(
+            np.multiply(self.transistor.current(gate, drain, heat), left), dtype=float
+        )
 
     def behind_load(self, gate: Array, supply: Array) -> Array:
         """Return the drain voltage that the load leaves, before heat or traps follow."""

@@ -118,7 +118,7 @@ def test_a_bad_later_step_is_refused_before_any_output(cli, moves, step, reason)
     [
         ("def main(:", "SyntaxError"),
         ("x = 1", "must define main"),
-        ("def main(vna):\n yield", "vna is not analyzer"),
+        ("def main(laser):\n yield", "laser is not analyzer"),
         ("def main():\n yield from statik()", "line 2: NameError"),
     ],
 )

@@ -2,12 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from pulsebench.analysis.rf.algebra import s_to_z
 from pulsebench.analysis.rf.circuit import EXTRINSIC_UNITS, Circuit, Extrinsic, Intrinsic
 from pulsebench.devices.settings import Hold
 from pulsebench.devices.sim import PRESETS, Parasitics, SimulatedBench
 from pulsebench.devices.sim.dynamics import Channel
+from pulsebench.devices.sim.network import elements, parasitics_of, scattering
 from pulsebench.devices.vna import Sweep
 
 QUIET = Sweep(start=1e7, stop=2e10, points=9, power=0, if_bandwidth=1)
@@ -62,6 +65,15 @@ def test_every_preset_has_a_physical_circuit_over_its_grid(device):
     for gate in preset.gate[::2]:
         for drain in (0, preset.drain[1], preset.drain[5], preset.drain[-1]):
             assert min(bench.true_elements(gate, drain).values()) >= 0
+
+
+@settings(max_examples=25, deadline=None, derandomize=True)
+@given(st.sampled_from(["ldmos", "mesfet", "gan"]), st.floats(-6, 8), st.floats(-60, 200))
+def test_a_cold_fet_is_passive_and_reciprocal(device, gate, ambient):
+    channel = Channel(PRESETS[device].transistor, ambient)
+    s = scattering(elements(channel, gate, 0), parasitics_of(channel), QUIET.frequency, 50)
+    assert s[:, 0, 1] == pytest.approx(s[:, 1, 0], abs=1e-7)
+    assert np.linalg.svd(s, compute_uv=False).max() < 1 + 1e-7
 
 
 def test_a_forward_cold_fet_follows_the_textbook_impedances():

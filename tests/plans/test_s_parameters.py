@@ -12,7 +12,7 @@ from bluesky.simulators import check_limits
 from bluesky.utils import RunEngineInterrupted
 
 from pulsebench import plans
-from pulsebench.analysis import InsufficientDataError, IVRecorder, LiveAnalysis
+from pulsebench.analysis import InsufficientDataError, IVRecorder, LiveAnalysis, extract_circuit
 from pulsebench.devices import DeviceLimits, visit
 from pulsebench.devices.sim import PRESETS, SimulatedBench
 
@@ -151,6 +151,15 @@ def test_the_forward_gate_stays_within_its_limit_unaided(engine, device, limit):
     applied = bench.transistor.gate_response(max(out.gate or 0 for out in bench.history), 0, 25)
     assert 0.55 * limit < applied < 0.72 * limit
     assert data["ig"].values[2:] == pytest.approx(limit * np.array([0.16, 0.23, 0.32, 0.65]), 0.12)
+
+
+def test_a_cold_fet_gives_the_true_extrinsic_elements(engine):
+    bench, gates = SimulatedBench("gan"), PRESETS["gan"].gate
+    options = {"frequency": (1e8, 2e10), "points": 31, "gate_current_limit": 0.01}
+    data = engine(plans.cold_fet(bench.analyzer, bench.vna, gates, **options)).plan_result
+    true = bench.true_elements(0, 0)
+    found = vars(extract_circuit(data, "cold", resistance={"rs": true["rs"]}).extrinsic)
+    assert found == pytest.approx({name: true[name] for name in found}, rel=0.1, abs=0)
 
 
 def test_an_insulated_gate_is_reported(engine, bench, caplog):
