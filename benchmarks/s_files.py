@@ -35,7 +35,7 @@ def written(folder, name, biases):
 
 def row(folder, label, name, theirs):
     """Time one format."""
-    small, large = (written(folder, name, biases) for biases in (100, 1000))
+    small, large = (written(folder, name, biases) for biases in (30, 300))
     ours = seconds(lambda: read_s(large))
     ratios = ours / seconds(lambda: theirs(large)), ours / seconds(lambda: read_s(small))
     return label, f"{ours:.2f}", *(f"{ratio:.1f}" for ratio in ratios)
@@ -49,7 +49,7 @@ def main():
             row(folder, "MDIF", ".mdif", lambda path: Mdif(str(path))),
         ]
     print_table(
-        ["1,000 biases by 200 frequencies", "CPU s", "over scikit-rf", "over 100 biases"], rows
+        ["300 biases by 200 frequencies", "CPU s", "over scikit-rf", "over 30 biases"], rows
     )
 
 
