@@ -228,7 +228,7 @@ def _choose(
 
 
 def _targets(families: Sequence[Family]) -> list[int]:
-    """Number corrected families by their power, which need not come with a quiescent point."""
+    """Tell corrected families apart by power, which need not come with a quiescent point."""
     powers = [np.nan_to_num(f.power_q) if f.pulse_length == 0 else 0.0 for f in families]
     return [powers.index(power) for power in powers]
 

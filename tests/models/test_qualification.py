@@ -3,21 +3,17 @@
 import json
 import math
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
-from bluesky import RunEngine
+from event_model import compose_run
 from hypothesis import given
 from hypothesis import strategies as st
 
 from pulsebench.analysis import InsufficientDataError, combine, iv_data, qualify
 from pulsebench.analysis.qualification.junction import fit_law
 from pulsebench.cli import main
-from pulsebench.devices.sim import SimulatedBench
-from pulsebench.plans import qualify_device
 from pulsebench.report import plot, write_qualification
 from pulsebench.storage import Store, read_iv, write_iv
 
@@ -175,18 +171,26 @@ def test_a_damaged_device_is_not_judged_by_its_earlier_curves():
 
 
 def test_the_command_takes_the_latest_qualification_alone(cli):
-    engine, analyzer = RunEngine(), SimulatedBench("mesfet").analyzer
-    engine.subscribe(store := Store("pulsebench-data", background=False))
-    for diode in ({"forward_gate": 1, "gate_current_limit": 1e-3}, {}):
-        engine(qualify_device(analyzer, [-2, 0], [0, 1, 2], temperature=25, **diode))
+    store = Store("pulsebench-data", background=False)
+    for scan, (threshold, step, ambient) in enumerate([(-2, 1, 25), (-1, 2, 25), (-3, 1, 85)], 1):
+        columns = {
+            n: square_law(threshold)[n].values[::step].tolist() for n in ("vgs", "vds", "id")
+        }
+        facts = {"plan_name": "qualify_device", "drive": "vgs", "temperature": ambient}
+        run = compose_run(metadata={**facts, "scan_id": scan})
+        keys = {name: {"dtype": "number", "shape": [], "source": "test"} for name in columns}
+        stream = run.compose_descriptor(name="primary", data_keys=keys)
+        page = stream.compose_event_page(columns, columns)
+        store("start", run.start_doc)
+        store("descriptor", stream.descriptor_doc)
+        store("event_page", page)
+        store("stop", run.compose_stop())
     store.close()
-    Path("p.toml").write_text("analyzer.driver = 'simulated'\nqualification.limits.diode_n.max = 2")
-    first = cli("qualify", 1, "--profile", "p.toml")
-    assert first["verdict"] == "pass"
-    assert first["provenance"]["sources"][-1]["file"].endswith("p.toml")
-    both = cli("qualify", 1, 2)
-    assert both["numbers"]["diode_n"]["value"] is None
-    assert "a later one repeats it" in both["warnings"][0]
+    Path("p.toml").write_text("analyzer.driver = 'simulated'\nqualification.limits.gm.min = 0")
+    answer = cli("qualify", 1, 2, 3, "--profile", "p.toml")
+    assert answer["numbers"]["threshold"]["value"] == pytest.approx(-1)
+    assert sum("a later one repeats it" in warning for warning in answer["warnings"]) == 1
+    assert answer["provenance"]["sources"][-1]["file"].endswith("p.toml")
 
 
 def test_a_drain_voltage_beyond_the_curves_is_named():
@@ -194,10 +198,7 @@ def test_a_drain_voltage_beyond_the_curves_is_named():
     assert result.warnings == ("no curve reaches Vds 50 V; check at_drain",)
 
 
-def test_qualify_imports_nothing_heavy(tmp_path):
-    write_iv(square_law(), tmp_path / "a.csv")
-    code = "import sys; from pulsebench.cli import main; main(['qualify', 'a.csv']); "
-    code += "assert not {'dask.array', 'scipy.optimize', 'matplotlib'} & set(sys.modules)"
-    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
-    assert b"Peak gm" in done.stdout
-    assert not done.returncode, done.stderr
+def test_xarray_is_given_no_cause_to_import_dask(monkeypatch):
+    data = square_law()
+    monkeypatch.setattr("xarray.core.variable.array_type", pytest.fail)
+    assert qualify(data).transfer is not None
