@@ -17,7 +17,7 @@ _AT_FREQUENCY = ("h21", "u", "max_gain", "k", "mu")
 # S21 and S12 this alike are those of a passive device, whose U is one error over another.
 _RECIPROCAL = 0.2
 _MOST_REFLECTION = 1.1
-_LEAST_LOSS = 0.05  # An error of 0.005 in abs(S11) moves this by a fifth.
+_CALIBRATION = 0.005  # a usual relative error of S11 and S22
 _FAR = 2.0  # times the highest frequency
 
 
@@ -183,7 +183,8 @@ def two_port_figures(s: Complex) -> dict[str, Floats]:
 
 def _is_resolved(s: Complex, u: Floats) -> bool:
     """Tell whether U's denominator, a small difference, stands clear of a calibration's error."""
-    return bool(np.all(np.abs(s[:, 1, 0] - s[:, 0, 1]) ** 2 > _LEAST_LOSS * u))
+    moved = two_port_figures(s * (1 - _CALIBRATION * np.eye(2)))["u"]
+    return bool(np.all(np.abs(moved - u) < 0.2 * u))
 
 
 def _decibels(ratio: Floats) -> Floats:
@@ -201,6 +202,8 @@ def _doubts(biases: list[BiasGain], frequency: Floats, s: Complex) -> list[str]:
         found: list[Cutoff] = [getattr(bias, name) for bias in biases]
         if reasons := Counter(each.reason for each in found if each.reason):
             listed = "; ".join(f"{reason} ({count})" for reason, count in reasons.most_common())
+            if set(reasons) != {NO_GAIN.reason} and reasons.total() < len(found):
+                listed += ". The peak is that of the others"
             notes.append(
                 f"cannot tell {label} at {reasons.total()} of {len(found)} biases: {listed}"
             )
