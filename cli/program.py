@@ -94,7 +94,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _refuse(command: str, error: Exception) -> int:
     from ..analysis import InsufficientDataError
 
-    reason = " ".join(str(error).split())
+    reason = " ".join("; ".join([str(error), *getattr(error, "__notes__", ())]).split())
     if isinstance(error, InsufficientDataError):
         reason = f"cannot tell: {reason}"
     print(f"pulsebench {command}: {reason}", file=sys.stderr)

@@ -16,6 +16,21 @@ from .families import pair
 T = TypeVar("T")
 
 
+class BenchTimeoutError(TimeoutError):
+    """A timeout that reaches the RunEngine's caller whole.
+
+    asyncio hands over a plain TimeoutError as a copy, without its traceback and notes.
+    """
+
+
+def _lasting(error: BaseException) -> BaseException:
+    if type(error) is not TimeoutError:
+        return error
+    whole = BenchTimeoutError(*error.args).with_traceback(error.__traceback__)
+    vars(whole).update(vars(error))
+    return whole
+
+
 def once(*messages: Msg) -> MsgGenerator[Any]:
     """Send messages that a resume must not replay, and return the last one's response.
 
@@ -45,7 +60,7 @@ def finish(command: str, device: Any, *args: Any) -> MsgGenerator[bool]:
         status = yield Msg(command, device, *args, group=group)
         yield Msg("wait", None, group=group)
     except FailedStatus as failure:
-        raise (failure.__cause__ or failure) from None
+        raise _lasting(failure.__cause__ or failure) from None
     return status is not None
 
 
@@ -66,6 +81,8 @@ def ending_off(plan: MsgGenerator[T], analyzer: PulsedIVAnalyzer) -> MsgGenerato
         result = yield from plan
     except Exception as error:
         yield from switch_off_after(error, analyzer)
+        if (whole := _lasting(error)) is not error:
+            raise whole from error.__cause__
         raise
     yield from switch_off(analyzer)
     return result

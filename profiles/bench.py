@@ -77,12 +77,19 @@ def start_bench(
         The store's folder; by default the profile's, or ``$PULSEBENCH_DATA``, or
         ``./pulsebench-data``.
     """
-    from bluesky import RunEngine
-
     if profile is None:
         profile = Profile.simulated()
     elif not isinstance(profile, Profile):
         profile = load_profile(profile)
+    return open_bench(profile, data)
+
+
+def open_bench(
+    profile: Profile, data: str | os.PathLike[str] | None, engine: "RunEngine | None" = None
+) -> Bench:
+    """Start a bench. A RunEngine that is given is left as it is, and so records nothing yet."""
+    from bluesky import RunEngine
+
     wiring = Wiring(profile)
     with ExitStack() as stack:
         path = _store_path(profile) if data is None else data
@@ -92,10 +99,11 @@ def start_bench(
         for role in reversed(profile.instruments):  # So that the analyzer is the first to close.
             instruments[role] = wiring.connect(role)
             stack.callback(instruments[role].close)
-        md = {"device": profile.device.name, "limits": profile.device.limits.as_dict()}
-        engine = RunEngine(md, scan_id_source=store.next_scan_id, call_returns_result=True)
-        engine.subscribe(store)
-        stack.callback(_abort_paused, engine)
+        if engine is None:
+            md = {"device": profile.device.name, "limits": profile.device.limits.as_dict()}
+            engine = RunEngine(md, scan_id_source=store.next_scan_id, call_returns_result=True)
+            engine.subscribe(store)
+            stack.callback(_abort_paused, engine)
         return Bench(
             RE=engine,
             store=store,

@@ -3,12 +3,12 @@
 import atexit
 import os
 from collections.abc import Mapping, MutableMapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from .. import analysis, storage
 from ..storage import Store
-from .bench import Bench, start_bench
+from .bench import Bench, open_bench
 from .broker import LazyBroker
 from .model import Profile
 from .reading import load_profile
@@ -98,13 +98,7 @@ def interactive(bench: Bench, *, record: bool = False) -> dict[str, Any]:
 
 
 def _join(engine: "RunEngine", profile: Profile, data: str | os.PathLike[str] | None) -> _Session:
-    from bluesky.run_engine import get_bluesky_event_loop, set_bluesky_event_loop
-
-    loop = get_bluesky_event_loop()
-    try:
-        bench = replace(start_bench(profile, data=data), RE=engine)
-    finally:
-        set_bluesky_event_loop(loop)  # Each new RunEngine takes it, and ophyd-async relies on it.
+    bench = open_bench(profile, data, engine)
     try:
         names = interactive(bench, record=True)
     except BaseException:

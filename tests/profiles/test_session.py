@@ -105,6 +105,32 @@ def test_failing_views_and_fits_cost_no_data_and_hide_no_error(names, monkeypatc
     assert (run.status, run.points, names["analyzer"].biased.get()) == ("fail", 4, False)
 
 
+@pytest.mark.parametrize("source", ["_sweep", "collect_pages"])
+def test_a_timeout_keeps_its_traceback_and_a_failed_switch_off(names, monkeypatch, source):
+    analyzer = names["analyzer"]
+
+    def dead(*_):
+        raise ConnectionError("the link is dead")
+
+    def silent(*_):
+        patch.setattr(analyzer, "_set_level", dead)
+        raise TimeoutError("no answer")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(analyzer, source, silent)
+        with pytest.raises(TimeoutError, match="no answer") as raised:
+            static(names)
+    assert raised.traceback[-1].name == "silent"
+    assert "MAY STILL BE BIASED" in raised.value.__notes__[0]
+
+
+def test_attach_makes_no_engine_of_its_own(tmp_path, monkeypatch):
+    engine = RunEngine()
+    monkeypatch.setattr(RunEngine, "__init__", None)
+    with attach(engine, {}, data=tmp_path) as bench:
+        assert bench.RE is engine
+
+
 def test_a_stuck_figure_does_not_hold_the_bias(names, monkeypatch):
     drawing, stopped, seen = threading.Event(), threading.Event(), []
 
