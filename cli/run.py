@@ -136,6 +136,7 @@ def _measure(profile: "Profile", args: Namespace) -> tuple[Answer, BaseException
             advice = "; add --restart" if isinstance(error, DivergedError) else advice
             failure = ValueError(script.explain(error, number) + advice)
         uids = [run.uid for run in campaign.finished_runs()]
+        failure = _close(bench, failure)
     ended = list(zip(script.steps, results, strict=False))
     kept = len(progress.recalled) if progress else 0
     blocks = [
@@ -148,6 +149,20 @@ def _measure(profile: "Profile", args: Namespace) -> tuple[Answer, BaseException
     if untold := [f"step {n}: {e}" for n, r in enumerate(results, 1) for e in refusals(r)]:
         failure = failure or InsufficientDataError("; ".join(untold))
     return Answer("\n\n".join(blocks), fields), failure
+
+
+def _close(bench: "Bench", first: BaseException | None) -> BaseException | None:
+    """Close the bench and return what to report, so that this hides no result and no error."""
+    try:
+        bench.close()
+    except KeyboardInterrupt as interrupt:  # While waiting for the catalog, which can catch up.
+        return first or interrupt
+    except OSError as error:
+        if not isinstance(first, Exception):
+            return error
+        if str(error) not in str(first):
+            first.add_note(str(error))
+    return first
 
 
 def _steps(
@@ -163,7 +178,7 @@ def _steps(
 def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -> None:
     from bluesky.utils import RunEngineInterrupted
 
-    from ..profiles.hooks import overlook_late_status
+    from ..profiles.hooks import overlook_late_status, without_exit
 
     def announce(name: str, doc: dict[str, Any]) -> None:
         where = f" at {doc['temperature']} degC" if "temperature" in doc else ""
@@ -175,7 +190,7 @@ def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -
     overlook_late_status(engine)
     with _ctrl_c_pauses(engine), no_traceback():
         try:
-            engine(progress.follow(plan))
+            engine(progress.follow(without_exit(plan)))
         except RunEngineInterrupted:
             if engine.state == "paused":
                 engine.abort("interrupted")
@@ -184,9 +199,15 @@ def _execute(bench: "Bench", progress: "Progress", plan: "MsgGenerator[None]") -
 
 @contextmanager
 def no_traceback() -> Iterator[None]:
-    """Keep bluesky from logging the error that ends a plan, which is reported in one line."""
+    """Keep bluesky from logging the error that ends a plan, which is reported in one line.
+
+    An instrument that then cannot be stopped gets one line too, or its warning would scroll away.
+    """
 
     def wanted(record: logging.LogRecord) -> bool:
+        error = record.exc_info[1] if record.exc_info else None
+        if isinstance(error, OSError) and str(record.msg).startswith("Failed to "):
+            record.msg, record.args, record.exc_info = "%s", (error,), None
         return record.msg != "Run aborted"
 
     logger = logging.getLogger("bluesky")

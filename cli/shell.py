@@ -88,7 +88,8 @@ def _ipython(bench: "Bench") -> Any:
     # bluesky says this, of its own tracing, at every abort.
     logging.getLogger("bluesky").addFilter(lambda record: "No open traces" not in str(record.msg))
     shell: Any = TerminalInteractiveShell.instance(confirm_exit=False)
-    shell.set_custom_exc((ValueError, OSError, RunEngineInterrupted), partial(_explain, bench))
+    explained = (ValueError, OSError, RuntimeError, RunEngineInterrupted)
+    shell.set_custom_exc(explained, partial(_explain, bench))
     text = shell.display_formatter.formatters["text/plain"]
     text.for_type_by_name("matplotlib.axes._axes", "Axes", _axes)
     sys.path.append(str(Path.cwd()))  # For the user's own plans.
@@ -104,12 +105,22 @@ def _explain(
     tb_offset: Any = None,
 ) -> None:
     """Give the reason alone for a pause or for a refusal of ours, and else the usual traceback."""
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(trace)]
-    if not isinstance(error, ValueError | OSError):
-        state = f"Paused, with the outputs {'ON' if bench.analyzer.biased.get() else 'off'}."
-        print(f"{state} {_CHOICES}" if bench.RE.state == "paused" else "The plan was interrupted.")
-    # asyncio replaces a plan's TimeoutError with a copy that has no traceback.
-    elif kind is TimeoutError or (modules and modules[-1].partition(".")[0] == _PACKAGE):
+    from bluesky.run_engine import TransitionError
+    from bluesky.utils import Plan, RunEngineInterrupted
+
+    *_, frame = (frame for frame, _ in walk_tb(trace))
+    ours = frame.f_globals.get("__name__", "").partition(".")[0] == _PACKAGE
+    paused = bench.RE.state == "paused"
+    state = f"with the outputs {'ON' if bench.analyzer.biased.get() else 'off'}. {_CHOICES}"
+    if isinstance(error, RunEngineInterrupted):
+        print(f"Paused, {state}" if paused else "The plan was interrupted.")
+    elif paused and frame.f_code is type(bench.RE).__call__.__code__:
+        if isinstance(plan := frame.f_locals.get("plan"), Plan):
+            plan._stack = None  # Or bluesky warns, some lines later, that it was never run.
+        print(f"Not started: another plan is paused, {state}")
+    elif isinstance(error, TransitionError) and bench.RE.state == "idle":
+        print("No plan is paused.")
+    elif ours and isinstance(error, ValueError | OSError):
         sys.last_type, sys.last_value, sys.last_traceback = kind, error, trace  # For %tb and %debug
         print(f"{kind.__name__}: {error}", *getattr(error, "__notes__", ()), sep="\n")
     else:

@@ -5,15 +5,17 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, TypeVar
 
 from bluesky import Msg, RunEngine
 from bluesky.preprocessors import msg_mutator
+from bluesky.utils import MsgGenerator
 
 from ..analysis.recorder import Document
 from .bench import Bench
 from .live import Live
 
+T = TypeVar("T")
 _Callback = Callable[[str, Document], object]
 _LATE = "_status_object_completed"
 
@@ -27,6 +29,9 @@ def connect(bench: Bench, live: Live, undo: ExitStack, *, record: bool) -> None:
         engine.preprocessors = [*engine.preprocessors, stamp]
         undo.callback(_remove_preprocessor, engine, stamp)
     undo.callback(engine.unsubscribe, engine.subscribe(_OwnRuns(live.on_document)))
+
+    engine.preprocessors = [*engine.preprocessors, without_exit]
+    undo.callback(_remove_preprocessor, engine, without_exit)
 
     earlier, waiter = engine.msg_hook, engine._during_task
 
@@ -42,6 +47,18 @@ def connect(bench: Bench, live: Live, undo: ExitStack, *, record: bool) -> None:
     _replace(engine, "_during_task", follower, undo)
     undo.callback(engine.loop.set_exception_handler, engine.loop.get_exception_handler())
     overlook_late_status(engine)
+
+
+def without_exit(plan: MsgGenerator[T]) -> MsgGenerator[T]:
+    """Turn a plan's ``sys.exit`` into an error.
+
+    It would end the RunEngine's thread, and leave the program waiting for ever.
+    """
+    try:
+        return (yield from plan)
+    except SystemExit as stop:
+        error = ValueError(f"the plan called sys.exit({stop.code!r})")
+        raise error.with_traceback(stop.__traceback__) from None
 
 
 def overlook_late_status(engine: RunEngine) -> None:

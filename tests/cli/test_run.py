@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from pulsebench.cli import main
+from pulsebench.devices.sim.analyzer import SimulatedAnalyzer
 from pulsebench.devices.sim.chuck import SimulatedChuck
 from pulsebench.profiles import load_profile
 from pulsebench.storage import Store
@@ -36,7 +38,6 @@ def moves(monkeypatch):
 @pytest.fixture
 def broken(monkeypatch, capsys, cli):
     """Run a command whose store fails as run ``number``, counted from 0, is opened."""
-    from pulsebench.cli import main
 
     def run(number, *words):
         count, issue = iter(range(1000)), Store.next_scan_id
@@ -206,6 +207,43 @@ def test_cannot_tell_does_not_cost_the_later_steps(cli):
     with pytest.raises(AssertionError, match="cannot tell: step 1"):
         cli("run", BENCH, "recipe.toml")
     assert [run.status for run in runs()] == ["success"] * 2
+
+
+def test_a_dead_link_hides_neither_the_first_error_nor_the_results(
+    cli, monkeypatch, capsys, caplog
+):
+    sweep = SimulatedAnalyzer._sweep
+
+    def dead(*_):
+        raise ConnectionError("the link is dead")
+
+    def dying(self, curve, cancel):
+        if curve.gate == 6:
+            self._set_level, dying.analyzer = dead, self
+            raise TimeoutError("no answer")
+        return sweep(self, curve, cancel)
+
+    monkeypatch.setattr(SimulatedAnalyzer, "_sweep", dying)
+    write('steps = [{ plan = "static_iv", gate = [5] }, { plan = "static_iv" }]')
+    assert main(["run", str(BENCH), "recipe.toml"]) == 1
+    del dying.analyzer._set_level
+    dying.analyzer.switch_off()  # Or it would be tried, and fail, when the tests end.
+    out, err = capsys.readouterr()
+    assert "11 in 1 curves" in out
+    assert "step 2 (static_iv): no answer; analyzer could not be" in err.splitlines()[-1]
+    assert "Traceback" not in caplog.text + err
+
+
+def test_a_plan_file_that_exits_ends_with_its_line(cli):
+    source = """import sys
+from pulsebench.plans import static_iv
+def main(analyzer):
+    if (yield from static_iv(analyzer, [5], [0, 1])) is not None:
+        sys.exit("bad die")
+"""
+    with pytest.raises(AssertionError, match=r"line 5: the plan called sys.exit\('bad die'\)"):
+        cli("run", BENCH, write(source, "plan.py"))
+    assert [run.status for run in runs()] == ["success"]
 
 
 def test_the_profiles_store_yields_only_to_the_option(cli):

@@ -18,8 +18,12 @@ print("opened:", "tiled" in sys.modules)
 live.plots, store._writer = False, None
 RE(static_iv(analyzer, [500], drain))
 RE(static_iv(analyzer, gate[:1], drain[:3]))
+RE.resume()
+RE(sys.exit(3) for _ in "x")
 press = lambda *_: (signal.raise_signal(signal.SIGINT), time.sleep(0.3))
 RE(static_iv(analyzer, gate * 20, drain), {"descriptor": lambda n, d: d["name"] == "primary" and press()})
+RE(static_iv(analyzer, gate, drain))
+1 / 0
 import atexit; atexit.register(lambda s=simulation: print("outputs:", s.history[-1][1:]))
 """  # noqa: E501
 
@@ -46,10 +50,14 @@ def test_piped_session_with_a_refusal_and_ctrl_c(tmp_path):
         "LimitError: ib is 500 A",
         "3 in 1 curves",
         "Paused, with the outputs off",
+        "No plan is paused.",
+        "the plan called sys.exit(3)",
+        "Not started: another plan is paused",
+        "ZeroDivisionError",
         "outputs: (None, None)",
     ):
         assert expected in done.stdout
-    assert "Traceback" not in done.stdout + done.stderr
+    assert done.stdout.count("Traceback") == 2  # For the two mistakes in the typed code.
     assert [run.status for run in Store(tmp_path / "runs").runs()] == ["success", "abort"]
 
 
