@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .command import Answer, Command
 from .derived import as_words, derived, provenance_of
+from .extract import OPTIONS, add_extraction_options, extraction_of, further_inputs
 from .fit import add_fit_options, fits_of
-from .inputs import add_inputs, load, notes, output_path, time_constants_of
+from .inputs import load, notes, output_path, time_constants_of
+from .rf_inputs import add_s_inputs
 
 if TYPE_CHECKING:
     from ..analysis.results import Result
 
 _OF_FITS = ("family", "self_heating", "fix", "start", "bound")
+_OF_CIRCUITS = (*OPTIONS, "bias", "matrix", "swap_ports", "option_line")
 
 
 class _Subject(NamedTuple):
@@ -20,20 +23,24 @@ class _Subject(NamedTuple):
     item: "Result"
     fields: dict[str, Any]
     warnings: list[str]
+    notes: tuple[str, ...] = ()
 
 
 def _arguments(parser: ArgumentParser) -> None:
-    add_inputs(parser, "*")
+    add_s_inputs(parser, "*")
     add_fit_options(parser)
+    add_extraction_options(parser)
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .cir, .lib, .sub or .va file")
     add("--format", choices=("ngspice", "veriloga"), help="default: from the suffix")
     add("--name", help="of the subcircuit or module (default: from the file's)")
     add("--form", choices=("foster", "cauer"), default="foster", help="of the thermal network")
     add("--stages", type=int, metavar="N", help="to fit for --model thermal (default: as needed)")
+    add("--bias", type=int, metavar="N", help="for --model circuit (default: the highest gm)")
     parser.epilog = (
         "Of several laws, the best is written. --model table writes the table model instead, and "
-        "--model thermal the thermal network alone, as does --stage without inputs."
+        "--model thermal the thermal network alone, as does --stage without inputs. "
+        "--model circuit writes the small-signal circuit that extract finds in S-parameters."
     )
 
 
@@ -43,15 +50,16 @@ def _export(args: Namespace) -> Answer:
 
     models = args.model or ["all" if args.inputs else "thermal"]
     laws = [model.rpartition(":")[0] for model in models]
-    target = Target(output_path(args, *laws), args.name, args.format)
+    target = Target(output_path(args, *laws, *further_inputs(args)), args.name, args.format)
     others = {model.lower() for model in models} & set(_SUBJECTS)
     if others and len(models) > 1:
         raise ValueError(f"--model {min(others)} goes with no other: a file holds one model")
     kind = others.pop() if others else None
     if kind != "thermal" and not args.inputs:
         raise ValueError(f"--model {models[0]} needs inputs")
-    for option in (*(_OF_FITS if kind else ()), *(() if kind == "thermal" else ("stages",))):
-        if getattr(args, option) not in (None, [], False):
+    foreign = [*(_OF_FITS if kind else ()), *(() if kind == "thermal" else ("stages",))]
+    for option in (*foreign, *(("rth", "stage") if kind == "circuit" else _OF_CIRCUITS)):
+        if (value := getattr(args, option)) is not False and value not in (None, []):
             raise ValueError(f"--{option.replace('_', '-')} does not go with --model {models[0]}")
     subject = _SUBJECTS[kind](args) if kind else _fitted(args)
 
@@ -60,6 +68,7 @@ def _export(args: Namespace) -> Answer:
     words = as_words(origin | {"settings": origin["settings"] | {"inputs": None}})
     header = [f"source: {words['derived_from'] or 'stated stages'}"]
     header.append(f"settings: {words['derived_with']}")
+    header += subject.notes
     warnings = target.write(subject.item, args.form, header, subject.warnings).warnings
     written = {"output": str(target.path), "format": target.format, "name": target.name}
     rows = [*subject.item.rows(), *written.items()]
@@ -98,8 +107,19 @@ def _thermal(args: Namespace) -> _Subject:
     return _Subject(network, {"model": "thermal", "stages": stages}, warnings)
 
 
+def _circuit(args: Namespace) -> _Subject:
+    from ..storage.netlists.export import extraction_notes
+
+    found = extraction_of(args)
+    bias = found.peak if args.bias is None else args.bias
+    circuit = found.circuit(bias)
+    error = float(found.elements["s_error"].values[bias])
+    fields = {"model": "circuit", "bias": bias, "s_error": error, **circuit.as_dict()}
+    return _Subject(circuit, fields, list(found.warnings), tuple(extraction_notes(found, bias)))
+
+
 # What --model can name beside the current laws.
-_SUBJECTS = {"table": _table, "thermal": _thermal}
+_SUBJECTS = {"circuit": _circuit, "table": _table, "thermal": _thermal}
 
 COMMANDS = (
     derived(Command("export", "write a model for a circuit simulator", _arguments, _export)),

@@ -1,5 +1,6 @@
 """Plots of IV data and results."""
 
+from . import extraction as _extraction  # noqa: F401  (registers its plots)
 from . import fits as _fits  # noqa: F401  (registers its plots)
 from . import noise as _noise  # noqa: F401  (registers its plots)
 from . import rf_figures as _rf_figures  # noqa: F401  (registers its plots)

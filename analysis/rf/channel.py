@@ -22,7 +22,9 @@ def access_resistance(gate: Floats, total: Floats) -> tuple[float, float] | None
     fits = [_fit(x, total, degree) for degree in range(1, min(distinct - 2, 4) + 1)]
     # Three biases fit any line, and leave the whole channel in doubt.
     others = [value for value, _ in fits[1:]] or [total.min()]
-    found = [(v, float(np.hypot(s, v - other))) for (v, s), other in zip(fits, others, strict=False)]
+    found = [
+        (v, float(np.hypot(s, v - other))) for (v, s), other in zip(fits, others, strict=False)
+    ]
     value, sigma = min(found, key=lambda pair: pair[1])
     return (value, sigma) if np.isfinite(sigma) else None
 

@@ -42,6 +42,8 @@ def fit_cold(cold: ColdSet, known: Mapping[str, float]) -> tuple[Joint, str, lis
             "the pads assume Cgs = Cgd and no Cds at pinch-off, as the data shows nothing else; "
             "any such Cds is counted in cpd"
         )
+    if not cold.pinched.any():
+        notes.append("no cold bias is pinched off, so the pads hold some of the device; add one")
     return fit, relation, notes
 
 
@@ -53,21 +55,38 @@ def _apart(fit: Joint, cold: ColdSet) -> Joint:
 
 def _with_asymmetry(problem: Joint, cold: ColdSet) -> Joint:
     """Solve, and tell the pads from the device's own capacitances where the data can."""
-    if cold.insulated and cold.pinched.any():
-        # An insulated gate is far from symmetric, and most of what looks like pads lies inside.
-        inside = {"excess": problem.shared["cpg"], "cds": problem.shared["cpd"]}
-        start = problem.shared | inside | dict.fromkeys(_PADS, 0.0)
-        return replace(problem, shared=start, held=problem.held - set(ASYMMETRY)).solved()
-    fit = problem.solved()
     if not cold.pinched.any():
-        return fit
+        return _eased(problem)
+    if cold.insulated:
+        # An insulated gate is far from symmetric, and most of what looks like pads lies inside.
+        return _eased(_freed(problem, ASYMMETRY, 0.8))
+    fit = _eased(problem)
     for names in (ASYMMETRY[:1], ASYMMETRY):
-        freer = replace(fit, held=fit.held - set(names)).solved()
-        shown = any(abs(freer.shared[n]) > 4 * freer.sigma(n) for n in set(names) & fit.held)
+        freer = _eased(_freed(problem, names, 0.5))
+        new = {*names} & fit.held & {"cds", "excess"}
+        least = 0.02 * freer.shared["cb"]
+        shown = any(abs(freer.shared[name]) > 4 * freer.sigma(name) + least for name in new)
         sharp = all(freer.sigma(name) < _GOOD * freer.shared[name] for name in _PADS)
-        if shown and sharp and freer.shared["cds"] > -2 * freer.sigma("cds"):
+        better = freer.error < fit.error and freer.shared["cds"] > -2 * freer.sigma("cds")
+        if shown and sharp and better:
             fit = freer
     return fit
+
+
+def _freed(problem: Joint, names: tuple[str, ...], share: float) -> Joint:
+    """Free some asymmetries, and start with a share of the pads' capacitance moved into them."""
+    start = dict(problem.shared)
+    for inner, pad in (("excess", "cpg"), ("cds", "cpd")):
+        if inner in names:
+            start[inner], start[pad] = share * start[pad], (1 - share) * start[pad]
+    start["overlap"] = start["excess"]
+    return replace(problem, shared=start, held=problem.held - set(names))
+
+
+def _eased(problem: Joint) -> Joint:
+    """Solve with the weakly determined parameters held at first, lest they lead the rest astray."""
+    weak = {"spread", "tilt", "rs", *ASYMMETRY}
+    return replace(replace(problem, held=problem.held | weak).solved(), held=problem.held).solved()
 
 
 def _related(fit: Joint, cold: ColdSet, notes: list[str]) -> tuple[Joint, str]:

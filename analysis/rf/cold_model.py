@@ -2,7 +2,8 @@
 
 Pinched off, the gate sees `cb` to either side. Open, it also lies along the channel, as a line
 with gamma^2 = `spread` * Rch * (g + jwc). A `spread` of 1 is a uniform line, which adds Rch / 3 to
-Z11, and one of 0 is a lumped channel, which adds Rch / 4.
+Z11, and one of 0 is a lumped channel, which adds Rch / 4. A gate current through unequal Rs
+and Rd leaves a small voltage on the channel, and `tilt` shares the diode unequally for it.
 """
 
 from collections.abc import Mapping
@@ -21,12 +22,13 @@ from .gate_diode import at_one_temperature
 from .joint import Joint, Prior
 from .screening import Mask, Sweeps, is_cold
 
-#: What a symmetric device lacks: Cds, more Cgs than Cgd at pinch-off, and the same when open.
-ASYMMETRY = ("cds", "excess", "skew")
+#: What a symmetric device lacks: Cds; more Cgs than Cgd at pinch-off, and when open; and a lean
+#: of the channel's own capacitance towards the source.
+ASYMMETRY = ("cds", "excess", "overlap", "skew")
 _UNITS = {
     **EXTRINSIC_UNITS,
-    **dict.fromkeys(("cb", "cds", "excess", "c"), "F"),
-    **dict.fromkeys(("spread", "skew", "slope"), ""),
+    **dict.fromkeys(("cb", "cds", "excess", "overlap", "c"), "F"),
+    **dict.fromkeys(("spread", "skew", "tilt", "slope"), ""),
     **dict.fromkeys(("rch", "ri", "rgd"), "ohm"),
     **dict.fromkeys(("g", "gds"), "S"),
 }
@@ -75,7 +77,9 @@ def cold_set(data: xr.Dataset, sweeps: Sweeps) -> ColdSet:
     size = y[shut, 0, 0].imag / omega[shut]
     deepest = np.argsort(size)[:_MOST_PINCHED]
     shut = shut[deepest[size[deepest] <= 1.05 * size.min(initial=np.inf)]]
-    opened = np.flatnonzero(drain.real > np.maximum(max(2e-3, drain.real.max() / 20), 3 * drain.imag))
+    opened = np.flatnonzero(
+        drain.real > np.maximum(max(2e-3, drain.real.max() / 20), 3 * drain.imag)
+    )
     opened = opened[np.argsort(drain.real[opened])]
     if len(opened) > _MOST_OPEN:
         opened = opened[np.linspace(0, len(opened) - 1, _MOST_OPEN).round().astype(int)]
@@ -109,9 +113,12 @@ def cold_problem(cold: ColdSet) -> Joint:
         half = np.sqrt(shared["spread"] * rch * (g + jw * c) + 1e-30) / 2
         bend = np.tanh(half) / half
         side, lean = (g + jw * c) / 2 * bend, shared["skew"] * jw * c / 2
+        lean = lean + shared["tilt"] * rch * g**2 / 2
         edge, shut = jw * (shared["cb"] + c * pinched[:, None]), pinched[:, None]
         source = edge + jw * shared["excess"]
-        ygs = np.where(shut, source / (1 + ri * source) + g / 2, edge + side + lean)
+        ygs = np.where(
+            shut, source / (1 + ri * source) + g / 2, edge + side + lean + jw * shared["overlap"]
+        )
         ygd = np.where(shut, edge / (1 + rgd * edge) + g / 2, edge + side - lean)
         along = (1 - (half * bend) ** 2) / bend / rch  # gamma / sinh(gamma) / Rch
         yds = np.where(shut, gds, along) + jw * shared["cds"]
@@ -129,7 +136,13 @@ def cold_problem(cold: ColdSet) -> Joint:
         "rgd": nowhere,
     }
     own["g"] *= free["g"]
-    priors = (Prior(("spread",), 1, 0.5), Prior(("skew",), 0, 1))
+    size = shared["cpg"] + 2 * shared["cb"] + own["c"].max()
+    priors = (
+        Prior(("spread",), 1, 0.5),
+        Prior(("skew",), 0, 1),
+        Prior(("tilt",), 0, 0.2),
+        Prior(("overlap",), 0, size or 1),
+    )
     scale = np.ones((len(pinched), 2, 2))
     return Joint(cold.sweeps, model, _UNITS, shared, own, frozenset(held), free, scale, priors)
 
@@ -146,7 +159,10 @@ def _guess(cold: ColdSet) -> tuple[dict[str, float], dict[str, Floats]]:
     """Return the textbook's values: pads from Im Y at pinch-off, the rest from the open Z."""
     sweeps, pinched = cold.sweeps, cold.pinched
     y, low = _lowest(sweeps)
-    shared = dict.fromkeys([*EXTRINSIC_UNITS, "cb", *ASYMMETRY], 0.0) | {"spread": 1, "slope": 0.03}
+    shared = dict.fromkeys([*EXTRINSIC_UNITS, "cb", "tilt", *ASYMMETRY], 0.0) | {
+        "spread": 1,
+        "slope": 0.03,
+    }
     if pinched[0]:
         c = y[0].imag / low[0]
         shared["cb"] = cb = abs(c[0, 1] + c[1, 0]) / 2

@@ -12,7 +12,7 @@ from ..results import InsufficientDataError
 from . import refinement
 from .circuit import EXTRINSIC_UNITS, INTRINSIC_UNITS, Extrinsic
 from .data import MATRIX, bias_names, matrices
-from .extraction_results import FLAGS, Extraction, percent
+from .extraction_results import FLAGS, Extraction, peak_of, percent
 from .gate_diode import gate_diodes
 from .intrinsic import CORE, NAMES, Elements, branches, closed_form, spreads
 from .screening import Band, Mask, Sweeps, is_cold, screen
@@ -182,7 +182,7 @@ def _doubts(elements: xr.Dataset, sweeps: Sweeps) -> Iterator[str]:
         )
     # Without drain voltage or current, several elements vanish by nature; the table flags those.
     gm = elements["gm"].values
-    active = solved & ~is_cold(elements) & (gm > 0.1 * np.nanmax(gm))
+    active = solved & ~is_cold(elements) & (gm > 0.1 * gm[peak_of(elements)])
     marks = {
         f"are {flag}": {n: [n in t.split() for t in elements[flag].values[active]] for n in NAMES}
         for flag in FLAGS

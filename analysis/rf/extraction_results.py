@@ -10,8 +10,9 @@ import xarray as xr
 from ..data import OK, unit_of
 from ..results import InsufficientDataError, Result, plain, quantity
 from .circuit import EXTRINSIC_UNITS, INTRINSIC_UNITS, Circuit, Extrinsic, Intrinsic
-from .data import bias_names
-from .intrinsic import CORE
+from .data import bias_names, matrices
+from .intrinsic import CORE, branches, by_frequency
+from .screening import Sweeps
 
 FLAGS = ("unphysical", "undetermined")
 ORIGINS = {
@@ -86,10 +87,23 @@ class Extraction(Result):
         values = {name: float(self.elements[name].values[bias]) for name in INTRINSIC_UNITS}
         return Circuit(Intrinsic(**values), self.extrinsic)
 
+    def by_frequency(self, bias: int | None = None) -> xr.Dataset:
+        """Return the seven main elements at a bias, as each usable frequency alone gives them."""
+        bias = self.peak if bias is None else bias
+        elements = {n: np.array([v]) for n, v in asdict(self.circuit(bias).intrinsic).items()}
+        (frequency, s), used = matrices(self.data), self.data["used"].values[bias]
+        sweep = Sweeps(
+            frequency[used], s[bias, used][None], used[used][None], self.data.attrs["z0"]
+        )
+        with np.errstate(all="ignore"):
+            alone = by_frequency(branches(sweep, self.extrinsic), elements)
+        columns = {n: ("frequency", alone[n][0][0], {"units": INTRINSIC_UNITS[n]}) for n in CORE}
+        return xr.Dataset(columns, {"frequency": self.data["frequency"][used].variable})
+
     @property
     def peak(self) -> int:
         """The bias at which gm is highest."""
-        return int(np.nanargmax(self.elements["gm"].values))
+        return peak_of(self.elements)
 
     def label(self, bias: int) -> str:
         """Name a bias by its number, and by what is known of its conditions."""
@@ -119,8 +133,9 @@ class Extraction(Result):
         }
 
     def shell_rows(self) -> list[tuple[str, str]]:
-        """Return the extrinsic elements, and their origin, as lines of text."""
-        rows = [("extrinsic", ORIGINS[self.origin])]
+        """Return the frequencies, the extrinsic elements and their origin as lines of text."""
+        band = " to ".join(dict.fromkeys(quantity(end, "Hz") for end in self._band()))
+        rows = [("frequency", band), ("extrinsic", ORIGINS[self.origin])]
         if self.relation:
             rows.append(("resistances", f"fixed by {self.relation}"))
         for name, value in asdict(self.extrinsic).items() if self.origin != "none" else ():
@@ -135,7 +150,7 @@ class Extraction(Result):
         rows = []
         for name, unit in INTRINSIC_UNITS.items():
             if name in CORE or at[name]:
-                words = [quantity(at[name], unit, at[f"{name}_sigma"])]
+                words = [_with_sigma(at[name], unit, at[f"{name}_sigma"])]
                 words += [flag for flag in FLAGS if name in at[flag].split()]
                 if len(words) == 1 and np.isfinite(spread := at.get(f"{name}_spread", np.nan)):
                     words.append(f"spread over frequency {percent(spread)}")
@@ -162,8 +177,7 @@ class Extraction(Result):
     def rows(self) -> list[tuple[str, str]]:
         """Return the result as labelled lines of text."""
         count, errors = self.elements.sizes["bias"], self.elements["s_error"].values
-        band = " to ".join(dict.fromkeys(quantity(end, "Hz") for end in self._band()))
-        rows = [("frequency", band), *self.shell_rows()]
+        rows = self.shell_rows()
         rows += [row for diode in self.diodes for row in diode.rows()]
         rows.append(("highest gm" if count > 1 else "intrinsic", self.label(self.peak)))
         rows += self.bias_rows(self.peak)
@@ -182,11 +196,23 @@ class Extraction(Result):
         return [float(used[0]), float(used[-1])]
 
 
+def peak_of(elements: xr.Dataset) -> int:
+    """Return the bias of the highest gm, among those where it is determined if there are any."""
+    gm = elements["gm"].values
+    sure = np.where(elements["gm_sigma"].values > 0.25 * np.abs(gm), np.nan, gm)
+    return int(np.nanargmax(gm if np.isnan(sure).all() else sure))
+
+
 def percent(share: float) -> str:
     """Write a share as a percentage of two digits."""
     if not np.isfinite(share):
         return "unknown"
     return "<0.01 %" if share < 1e-4 else f"{float(f'{100 * share:.2g}'):g} %"
+
+
+def _with_sigma(value: float, unit: str, sigma: float) -> str:
+    """Format a value; computed data leaves an uncertainty far below any digit worth showing."""
+    return quantity(value, unit, sigma if sigma > 1e-5 * abs(value) else None)
 
 
 def _level(volts: float) -> str:

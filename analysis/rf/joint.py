@@ -114,7 +114,9 @@ class _Solver:
         own = shared + np.arange(len(problem.own)) * self.count + np.arange(self.count)[:, None]
         self.places = np.hstack([np.tile(np.arange(shared), (self.count, 1)), own])
         sizes = {"H": 10 / omega, "F": 0.01 / omega, "s": 1 / omega, "S": 0.01, "ohm": 10.0}
-        self.sizes = [sizes.get(problem.units[name], 1.0) for name in (*problem.shared, *problem.own)]
+        self.sizes = [
+            sizes.get(problem.units[name], 1.0) for name in (*problem.shared, *problem.own)
+        ]
         self.rows = np.zeros((len(problem.priors), len(self.free)))
         pulls = np.array([(_FIRM if prior.firm else 1) / prior.sigma for prior in problem.priors])
         for row, prior, pull in zip(self.rows, problem.priors, pulls, strict=True):
@@ -181,7 +183,9 @@ class _Solver:
         cost, damping = self.cost(x), 1e-6
         for _ in range(_MOST_STEPS):
             normal, gradient = self.normal(x)
-            while not (tried := self.cost(to := x - self.inverse(normal, damping) @ gradient)) < cost:
+            while (
+                not (tried := self.cost(to := x - self.inverse(normal, damping) @ gradient)) < cost
+            ):
                 damping = max(damping * 10, 1e-10)
                 if damping > 1e3:
                     return x

@@ -24,7 +24,7 @@ from .screening import Sweeps, is_cold
 _RESISTANCES = ("rg", "rs", "rd", "rch")
 _LEADS = ("lg", "ld", "ls")
 _MOST_BIASES, _MOST_FREQUENCIES, _LEAST_FREQUENCIES = 4, 40, 8
-_POOR_FIT = 0.03
+_POOR_FIT, _USELESS = 0.03, 0.08
 _ADVICE = "measure Vds = 0 below pinch-off and at several open gate voltages, or give the elements"
 
 
@@ -43,11 +43,7 @@ def find_shell(
     data: xr.Dataset, sweeps: Sweeps, wish: object, known: Mapping[str, float]
 ) -> FoundShell:
     """Return the shell that `extract_circuit` is asked for."""
-    for name, value in known.items():
-        if name not in _RESISTANCES:
-            raise ValueError(f"the resistance {name!r} is none of {', '.join(_RESISTANCES)}")
-        if not 0 <= value < math.inf or (name == "rch" and not value):
-            raise ValueError(f"{name} is {value:g}; it must be a finite resistance in ohms")
+    _check(known)
     if isinstance(wish, Extrinsic):
         if known:
             raise ValueError("a known resistance does not go with given extrinsic elements")
@@ -59,6 +55,11 @@ def find_shell(
     if wish != "fit":
         try:
             fit, relation, notes = fit_cold(cold_set(data, sweeps), known)
+            if fit.error > _USELESS and wish != "cold":
+                raise InsufficientDataError(
+                    f"a cold FET misses the biases at Vds = 0 by {percent(fit.error)}; de-embed "
+                    "the pads or package, or narrow the frequency range"
+                )
             return _found(_determined(fit, notes, known, cold=True), "cold", relation, notes)
         except InsufficientDataError as error:
             if wish == "cold" or "rch" in known or is_cold(data).all():
@@ -80,6 +81,14 @@ def find_shell(
         note = f"{lack}, and {error}: {rest} of the extrinsic elements are left out, so the "
         note += f"intrinsic ones include them; {_ADVICE}"
         return FoundShell(Extrinsic(**known), "given" if known else "none", warnings=(note,))
+
+
+def _check(known: Mapping[str, float]) -> None:
+    for name, value in known.items():
+        if name not in _RESISTANCES:
+            raise ValueError(f"the resistance {name!r} is none of {', '.join(_RESISTANCES)}")
+        if not 0 <= value < math.inf or (name == "rch" and not value):
+            raise ValueError(f"{name} is {value:g}; it must be a finite resistance in ohms")
 
 
 def _fit_biased(data: xr.Dataset, sweeps: Sweeps, known: Mapping[str, float]) -> Joint:
@@ -157,4 +166,6 @@ def _found(fit: Joint, origin: str, relation: str | None, notes: list[str]) -> F
 
 def _negative(shell: Extrinsic) -> tuple[str, ...]:
     names = [name for name, value in asdict(shell).items() if value < 0]
-    return (f"extrinsic elements are negative, and so unphysical: {', '.join(names)}",) * bool(names)
+    return (f"extrinsic elements are negative, and so unphysical: {', '.join(names)}",) * bool(
+        names
+    )

@@ -11,7 +11,7 @@ from .terms import Term
 from .tracing import Symbol, named, symbol
 
 GROUND = "0"
-Kind = Literal["resistor", "capacitor", "source", "short"]
+Kind = Literal["resistor", "capacitor", "inductor", "source", "short"]
 
 
 class Parameter(NamedTuple):

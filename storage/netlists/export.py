@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from ... import __version__
-from ...analysis import CompactModel, ModelFit, TableModel, ThermalNetwork
+from ...analysis import Circuit as SmallSignal
+from ...analysis import CompactModel, Extraction, ModelFit, TableModel, ThermalNetwork
 from ...analysis.data import Floats, terminals, unit_of
 from ...analysis.models.fit_results import parameter_rows, scope_rows
 from ...analysis.results import Result, quantity
@@ -16,6 +17,7 @@ from ..formats.write import replacing
 from .circuit import Circuit
 from .compact import Span, build_compact
 from .names import reserved
+from .small_signal import build_small_signal
 from .spice import write_spice
 from .table import build_table
 from .thermal import FORMS, build_network
@@ -39,7 +41,8 @@ def export_model(
     Parameters
     ----------
     model
-        A fit, a compact model, a table model, or a `ThermalNetwork` alone.
+        A fit, a compact model, a table model, a `ThermalNetwork` alone, a small-signal `Circuit`,
+        or an `Extraction`, for its bias of the highest gm.
     path
         The file. One that is already there is replaced only once the new one is complete.
     name
@@ -100,10 +103,21 @@ def _build(circuit: Circuit, item: Result, form: str) -> None:
     elif isinstance(item, CompactModel):
         circuit.notes.append(f"model: {item.name}, with no fit, so of unknown NDU and range")
         build_compact(circuit, item, form, (-10, 10), (0, 30))
+    elif isinstance(item, Extraction):
+        circuit.notes += extraction_notes(item, item.peak)
+        build_small_signal(circuit, item.circuit())
+    elif isinstance(item, SmallSignal):
+        build_small_signal(circuit, item)
     else:
         raise ValueError(
             f"expected one fit, a model or a thermal network, not this {type(item).__name__}"
         )
+
+
+def extraction_notes(extraction: Extraction, bias: int) -> list[str]:
+    """Say at which bias and frequencies a circuit holds, and how well it is known."""
+    rows = [("circuit", extraction.label(bias)), *extraction.shell_rows()]
+    return [f"{label}: {text}" for label, text in rows + extraction.bias_rows(bias)]
 
 
 def _span(values: Floats) -> Span:

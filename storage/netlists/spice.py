@@ -25,6 +25,7 @@ def _element(element: Element, value: str) -> str:
     letter, tail = {
         "resistor": ("R", f"{{{value}}}"),
         "capacitor": ("C", f"{{{value}}}"),
+        "inductor": ("L", f"{{{value}}}"),
         "source": ("B", f"I={value}"),
         "short": ("V", "0"),
     }[element.kind]

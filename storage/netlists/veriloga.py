@@ -44,6 +44,7 @@ def _contribution(circuit: Circuit, element: Element, value: str) -> str:
     return {
         "resistor": f"{flow} <+ {potential} / ({value});",
         "capacitor": f"{flow} <+ ddt({value} * {potential});",
+        "inductor": f"{potential} <+ ddt({value} * {flow});",
         "source": f"{flow} <+ {value};",
         "short": f"{potential} <+ 0.0;",
     }[element.kind]

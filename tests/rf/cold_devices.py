@@ -4,9 +4,15 @@ import numpy as np
 
 from pulsebench.analysis import s_data
 
-SMALL = dict(lg=45e-12, ld=38e-12, ls=6e-12, cpg=22e-15, cpd=30e-15, rg=1.4, rd=3.1, rs=2.2)
-WIDE = dict(lg=120e-12, ld=150e-12, ls=15e-12, cpg=60e-15, cpd=45e-15, rg=0.7, rd=1.3, rs=0.8)
-BONDED = dict(lg=0.4e-9, ld=0.3e-9, ls=40e-12, cpg=0.25e-12, cpd=0.3e-12, rg=1.1, rd=2.4, rs=0.5)
+NAMES = ("lg", "ld", "ls", "cpg", "cpd", "rg", "rd", "rs")
+SMALL, WIDE, BONDED = (
+    dict(zip(NAMES, values, strict=True))
+    for values in (
+        (52e-12, 33e-12, 7e-12, 18e-15, 26e-15, 1.8, 2.7, 1.9),
+        (120e-12, 150e-12, 15e-12, 60e-15, 45e-15, 0.7, 1.3, 0.8),
+        (0.4e-9, 0.3e-9, 40e-12, 0.25e-12, 0.3e-12, 1.1, 2.4, 0.5),
+    )
+)
 
 
 def _line(sections, beta, threshold, gate, fringe):
@@ -14,17 +20,16 @@ def _line(sections, beta, threshold, gate, fringe):
     nodes = ["s", *(f"n{k}" for k in range(1, sections)), "d"]
     lines = [
         f".model slice nmos level=1 vto={threshold} kp={beta * sections} is=0",
-        f".model under d is={1e-13 / sections} n=1.3",
+        f".model under d is={2e-13 / sections} n=1.3",
         f"Cfs g s {fringe}",
         f"Cfd g d {fringe}",
     ]
     for k in range(sections):
         lines.append(f"M{k} {nodes[k + 1]} g {nodes[k]} {nodes[k]} slice w=1u l=1u")
-        for end in (0, 1):
-            node, v = nodes[k + end], f"(v(g,{nodes[k + end]})-({threshold}))"
-            lines.append(f"D{k}_{end} g {node} under")
-            charge = f"{gate / sections / 2}*({v}+sqrt({v}*{v}+1e-4))/2"
-            lines.append(f"C{k}_{end} g {node} q='{charge}'")
+    for node in nodes:
+        share, v = 0.5 if node in ("s", "d") else 1, f"(v(g,{node})-({threshold}))"
+        lines.append(f"D{node} g {node} under area={share}")
+        lines.append(f"C{node} g {node} q='{share * gate / sections}*uramp{v}'")
     return lines
 
 
@@ -32,7 +37,7 @@ def _line(sections, beta, threshold, gate, fringe):
 DEVICES = {
     "distributed HEMT": (
         SMALL,
-        _line(12, 0.35, -0.8, 160e-15, 30e-15),
+        _line(8, 0.35, -0.8, 160e-15, 30e-15),
         (-2, -0.65, -0.5, -0.3, 0, 0.3, 0.78, 0.83, 0.88),
         40e9,
     ),
