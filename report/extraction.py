@@ -42,6 +42,10 @@ def draw_reflections(extraction: Extraction, bias: int, ax: Axes) -> None:
     from skrf.plotting import smith
 
     smith(ax=ax, draw_labels=False)
+    for circle in ax.patches:
+        circle.set(alpha=0.35, linewidth=0.6)
+    ax.dataLim.set_points(np.array([[-1.0, -1.0], [1.0, 1.0]]))  # Its arcs reach far outside.
+    ax.autoscale()
     for port in (0, 1):
         _trace(extraction, bias, (port, port), 1.0, ax)
     error = percent(extraction.elements["s_error"].values[bias])
@@ -68,10 +72,10 @@ def draw_flatness(extraction: Extraction, bias: int, ax: Axes) -> None:
     style = "-" if alone.sizes["frequency"] > 1 else "o"
     for name in CORE:
         if name not in vague.split() and (value := extraction.elements[name].values[bias]):
-            ax.plot(alone["frequency"], 100 * (alone[name] / value - 1), style, label=name, lw=1)
-    low, high = ax.get_ylim()
-    ax.set_ylim(min(max(low, -_WIDEST), -1), max(min(high, _WIDEST), 1))
-    ax.set(xlabel="Frequency", ylabel="From the extracted value (%)")
+            off = 100 * (alone[name] / value - 1)
+            ax.plot(alone["frequency"], off.where(abs(off) < _WIDEST), style, label=name, lw=1)
+    ax.update_datalim([(0, -1), (0, 1)], updatex=False)
+    ax.set(xlabel="Frequency", ylabel=f"From the extracted value (%, shown to {_WIDEST:g})")
     ax.xaxis.set_major_formatter(EngFormatter("Hz"))
     ax.locator_params(axis="x", nbins=5)
 

@@ -20,16 +20,14 @@ def _line(sections, beta, threshold, gate, fringe):
     nodes = ["s", *(f"n{k}" for k in range(1, sections)), "d"]
     lines = [
         f".model slice nmos level=1 vto={threshold} kp={beta * sections} is=0",
-        f".model under d is={2e-13 / sections} n=1.3",
+        f".model under d is={2e-13 / sections} n=1.3 cjo={gate / sections} m=0.2",
         f"Cfs g s {fringe}",
         f"Cfd g d {fringe}",
     ]
     for k in range(sections):
         lines.append(f"M{k} {nodes[k + 1]} g {nodes[k]} {nodes[k]} slice w=1u l=1u")
     for node in nodes:
-        share, v = 0.5 if node in ("s", "d") else 1, f"(v(g,{node})-({threshold}))"
-        lines.append(f"D{node} g {node} under area={share}")
-        lines.append(f"C{node} g {node} q='{share * gate / sections}*uramp{v}'")
+        lines.append(f"D{node} g {node} under area={0.5 if node in ('s', 'd') else 1}")
     return lines
 
 
@@ -37,7 +35,7 @@ def _line(sections, beta, threshold, gate, fringe):
 DEVICES = {
     "distributed HEMT": (
         SMALL,
-        _line(8, 0.35, -0.8, 160e-15, 30e-15),
+        _line(12, 0.35, -0.8, 160e-15, 30e-15),
         (-2, -0.65, -0.5, -0.3, 0, 0.3, 0.78, 0.83, 0.88),
         40e9,
     ),
