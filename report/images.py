@@ -32,7 +32,7 @@ _MOST_LABELS = 16
 _UNITS = (
     (r" \+/- ", "\N{NO-BREAK SPACE}±\N{NO-BREAK SPACE}"),
     (r"(?<=\d) degC\b", "\N{NO-BREAK SPACE}°C"),
-    (r"(?<=\d) u(?=(s|A|V|W|H|F|J/K)\b)", "\N{NO-BREAK SPACE}µ"),
+    (r"(?<=\d) u(?=(s|A|V|W|H|F|S|J/K)\b)", "\N{NO-BREAK SPACE}µ"),
     (r"(?<=\d) ([mkM]?)ohm\b", "\N{NO-BREAK SPACE}\\1Ω"),
 )
 

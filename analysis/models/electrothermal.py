@@ -13,7 +13,7 @@ from ..results import Result, require_positive
 from ..waveform import waveform_data
 from .closure import HOTTEST, Solution, Stages, follow, solve
 
-__all__ = ["ElectrothermalModel", "conditions", "gate_alone", "solve", "with_target_power"]
+__all__ = ["ElectrothermalModel", "conditions", "gate_alone", "solve"]
 
 _ROOM = 25.0
 _NO_DRAIN = 0.005  # V: a meter's noise about zero
@@ -91,7 +91,6 @@ class ElectrothermalModel(Result):
         names = terminals(data)
         if names.gate != self.drive:
             raise ValueError(f"the model is driven by {self.drive}, and the data by {names.gate}")
-        data = with_target_power(data)
         points, warnings = conditions(data)
         placed = np.isfinite(points["gate"] + points["drain"])
         if not placed.any():
@@ -199,16 +198,6 @@ def conditions(data: xr.Dataset) -> tuple[dict[str, Floats], list[str]]:
     if adrift.any():
         warnings.append(f"{adrift.sum()} pulses state no quiescent point; zero power is assumed")
     return {**points, "power_q": np.where(static | adrift, 0.0, power)}, warnings
-
-
-def with_target_power(data: xr.Dataset) -> xr.Dataset:
-    """Give corrected curves their ``power_q`` again, which a file returns under another name."""
-    if "file_power_q" not in data or data["file_power_q"].attrs.get("units") != "W":
-        return data
-    power = data["power_q"].values if "power_q" in data else np.nan
-    lost = (data["pulse_length"].values == 0) & np.isnan(power)
-    power = np.where(lost, data["file_power_q"].values, power)
-    return data.assign(power_q=xr.Variable("point", power, {"units": "W"}, fastpath=True))
 
 
 def gate_alone(data: xr.Dataset) -> np.ndarray:

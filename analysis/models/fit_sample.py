@@ -14,7 +14,7 @@ from ..family import Family, ambients, biases, group, lengths, shortest, split
 from ..network import ThermalNetwork
 from ..results import InsufficientDataError, quantity, require_positive
 from ..study import Study
-from .electrothermal import conditions, gate_alone, with_target_power
+from .electrothermal import conditions, gate_alone
 
 _ROOM = 25.0
 #: Where tau is unknown, pulses up to this long, in s, may be taken not to heat the channel.
@@ -77,7 +77,7 @@ def sample_of(
     if rth is not None and network is not None:
         raise ValueError("give either Rth or a thermal network, not both")
     notes: list[str] = []
-    data = _at_one_body_bias(with_target_power(data), numbers, notes)
+    data = _at_one_body_bias(data, numbers, notes)
     offered = _offered(data, numbers, notes)
     found = split(offered)
     if not found:

@@ -21,7 +21,7 @@ from ..study import Study
 from ..timing import TimeConstants
 from .closure import HOTTEST, Current, solve
 from .drift import Drift
-from .electrothermal import ElectrothermalModel, with_target_power
+from .electrothermal import ElectrothermalModel
 from .samples import Samples, sample
 from .spline import Knots, continued, through
 
@@ -127,7 +127,6 @@ def table_model(
     rth
         Rth in K/W for that extraction, where it is known from elsewhere.
     """
-    data = with_target_power(data)
     study = Study(data)
     notes: list[str] = []
     if network is not None and rth is not None:

@@ -9,7 +9,7 @@ from ..data import OK, terminals
 from ..difference import of_currents
 from ..family import split
 from ..results import InsufficientDataError, Result
-from .electrothermal import ElectrothermalModel, gate_alone, with_target_power
+from .electrothermal import ElectrothermalModel, gate_alone
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ def validate_model(model: ElectrothermalModel, data: xr.Dataset) -> Validation:
     alone = good & gate_alone(data)
     if not (good & ~alone).any():
         raise InsufficientDataError("no point has a drain voltage; run static_iv or pulsed_iv")
-    measured = with_target_power(data).isel(point=good & ~alone)
+    measured = data.isel(point=good & ~alone)
     predicted = model.predict(measured).assign(family=measured["family"])
     found = []
     for family in split(measured):

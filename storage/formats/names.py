@@ -51,6 +51,8 @@ _ALIASES = {
     **dict.fromkeys(("pulselength", "pulsewidth", "pw", "tpulse"), "pulse_length"),
     **dict.fromkeys(("vsub", "vsubs", "vsubstrate", "substratev", "subv"), "vb"),
     "separation": "separation",
+    "powerq": "power_q",
+    "channeltemperature": "channel_temperature",
     "outputresistance": "output_resistance",
 }
 _AGAINST_COMMON = {"vg": "vgs", "vd": "vds", "vc": "vce", "vb": "vbe"}
