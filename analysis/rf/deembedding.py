@@ -28,7 +28,7 @@ def deembed(
         data = data.expand_dims([name for name in MATRIX[:2] if name not in data["s"].dims])
     known = np.isfinite(s).all(axis=(2, 3)) & (frequency > 0)
     dummies = {name: _at(name, d, frequency, known.any(axis=0)) for name, d in given.items()}
-    if len(dummies) == 2 and np.array_equal(*dummies.values(), equal_nan=True):
+    if len(dummies) == 2 and np.array_equal(dummies["open"], dummies["short"], equal_nan=True):
         raise ValueError("the open and the short dummy are the same measurement")
     if swapped := [name for name, dummy in dummies.items() if _is_opposite(name, dummy)]:
         raise ValueError(f"the {swapped[0]} dummy reflects like its opposite; are they swapped?")

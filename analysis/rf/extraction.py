@@ -123,7 +123,7 @@ def _as_dataset(data: xr.Dataset, found: Elements, shell: Extrinsic) -> xr.Datas
     solved = np.isfinite([found[name] for name in (*NAMES, "s_error")]).all(axis=0)
     found = {name: np.where(solved, values, np.nan) for name, values in found.items()}
     columns: dict[str, Any] = {
-        n: v.variable for n, v in data.data_vars.items() if v.dims == ("bias",)
+        str(n): v.variable for n, v in data.data_vars.items() if v.dims == ("bias",)
     }
     status = data["status"].values.copy()
     status[~solved & (status == OK)] = "unsolved"

@@ -81,6 +81,6 @@ def _fit(
     slope, slope_sigma = float(1 / rise), float(np.sqrt(covariance[0, 0]) / rise**2)
     current, by = float(np.exp(offset) * slope), np.array([-slope, 1])
     thermal = _VOLTS_PER_KELVIN * kelvin
-    n = (slope / thermal, slope_sigma / thermal) if np.isfinite(kelvin) else (None, None)
+    n, n_sigma = (slope / thermal, slope_sigma / thermal) if np.isfinite(kelvin) else (None, None)
     sigma = current * float(np.sqrt(by @ covariance @ by))
-    return GateDiode(junction, current, sigma, slope, slope_sigma, *n, len(volts))
+    return GateDiode(junction, current, sigma, slope, slope_sigma, n, n_sigma, len(volts))

@@ -122,7 +122,7 @@ def by_frequency(measured: Branches, elements: Elements) -> dict[str, tuple[Floa
         "cgs": ((y[0] / (1 - e["ri"] * y[0])).imag / omega, weight[0] * omega**2),
         "cgd": ((y[1] / (1 - e["rgd"] * y[1])).imag / omega, weight[1] * omega**2),
         "cds": (y[2].imag / omega, weight[2] * omega**2),
-        "ri": ((1 / y[0] - 1 / source).real, weight[0] * power(source) ** 2),
+        "ri": ((1 / y[0] - 1 / source).real, weight[0] * np.abs(source) ** 4),
         "gm": (sign * np.abs(drive), weight[3]),
         "gds": (y[2].real, weight[2]),
         "tau": (-np.angle(sign * drive) / omega, weight[3] * omega**2),
@@ -181,5 +181,5 @@ def _gate_branch(
         with_g = np.where(few, conducts, with_g)
         with_r = np.where(few, always_r & ~conducts, with_r)
     a, b, c, _ = solve(with_g, with_r)
-    r = np.where(c == 0, 0, c / b)
-    return a / (1 - r * a), b / (1 - r * a), r
+    ohms = np.where(c == 0, 0, c / b)
+    return a / (1 - ohms * a), b / (1 - ohms * a), ohms

@@ -17,7 +17,8 @@ Band = tuple[float | None, float | None]
 _LEAST_SCALE = 0.05  # A smaller Sij is mostly the analyzer's floor, and gains no more weight.
 _COLD = 0.02  # V on the drain
 _MOST_PASSIVE = 1.05
-_LEAST_SPIKE, _SPIKE_RATIO = 0.03, 8.0
+_LEAST_SPIKE, _SPIKE_RATIO = 0.03, 12.0
+_LEAST_FOR_SPIKES = 16  # frequencies
 _PAIRS = ((-1, 1), (1, 2), (-2, -1), (2, 3), (-3, -2))
 
 
@@ -98,27 +99,34 @@ def _spikes(sweeps: Sweeps) -> Mask:
         grids[row.tobytes()].append(bias)
     for biases in grids.values():
         columns = np.flatnonzero(sweeps.used[biases[0]])
-        if len(columns) < 8:
+        if len(columns) < _LEAST_FOR_SPIKES:
             continue
         f = sweeps.frequency[columns]
-        s = (sweeps.s[np.ix_(biases, columns)] / scale[biases, None]).reshape(-1, len(f), 4)
+        s = (sweeps.s[np.ix_(np.array(biases), columns)] / scale[biases, None]).reshape(
+            -1, len(f), 4
+        )
         # A spike at either end shows in the interpolation of the point beside it.
         first = _miss(f, s, *_PAIRS[0])
-        rough = np.flatnonzero((first[:, 1:-1] > _LEAST_SPIKE / 4).any(axis=1))
+        rough = np.flatnonzero((first[:, 1:-1] > _LEAST_SPIKE / 4).any(axis=(1, 2)))
         miss = np.minimum.reduce([first[rough], *(_miss(f, s[rough], *p) for p in _PAIRS[1:])])
-        padded = np.pad(miss, ((0, 0), (4, 4)), mode="reflect")
+        padded = np.pad(miss, ((0, 0), (4, 4), (0, 0)), mode="reflect")
         usual = np.median(np.lib.stride_tricks.sliding_window_view(padded, 9, axis=1), axis=-1)
-        spikes = miss > np.maximum(_LEAST_SPIKE, _SPIKE_RATIO * usual)
+        # A coarse sweep bends sharply at its ends, but by no more than it moves.
+        for end, near, far in ((0, 1, 2), (-1, -2, -3)):
+            reach = max(abs((f[end] - f[near]) / (f[near] - f[far])), 1)
+            step = 1.5 * reach * np.abs(s[rough, near] - s[rough, far])
+            usual[:, end] = np.maximum(usual[:, end], step / _SPIKE_RATIO)
+        spikes = (miss > np.maximum(_LEAST_SPIKE, _SPIKE_RATIO * usual)).any(axis=2)
         found[np.ix_(np.array(biases)[rough], columns)] = spikes
     return found
 
 
 def _miss(f: Floats, s: Complex, a: int, b: int) -> Floats:
-    """Return how far each point lies from the line through those `a` and `b` places on."""
+    """Return how far each Sij lies from the line through those `a` and `b` places on."""
     start, end = max(0, -a), len(f) - max(0, b)
     here, one, two = (slice(start + shift, end + shift) for shift in (0, a, b))
     share = ((f[here] - f[one]) / (f[two] - f[one]))[:, None]
     off = s[:, here] - s[:, one] - share * (s[:, two] - s[:, one])
-    miss = np.full(s.shape[:2], np.inf)
-    miss[:, here] = np.sqrt(np.einsum("...i,...i", off.view(float), off.view(float)))
+    miss = np.full(s.shape, np.inf)
+    miss[:, here] = np.abs(off)
     return miss
