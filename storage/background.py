@@ -5,6 +5,7 @@ import, and could not be stopped. The process is told only that there is news: i
 journals, so nothing queues up in memory and nothing is lost if it dies.
 """
 
+import gc
 import logging
 import os
 import subprocess
@@ -108,6 +109,7 @@ def serve() -> None:
     """Catch up at each message, and a last time when the parent asks for it or dies."""
     if hasattr(os, "nice"):
         os.nice(5)
+    gc.disable()  # Importing Tiled makes many objects and little garbage.
     from .catalog import Catalog
 
     logging.basicConfig(format="%(levelname)s %(message)s")
@@ -117,6 +119,8 @@ def serve() -> None:
         catalog = Catalog(Path(store), Address(uri[0]) if uri else None)
     except ValueError as error:
         sys.exit(str(error))
+    gc.freeze()
+    gc.enable()
     news, last = threading.Event(), threading.Event()
     # Only after the imports: on Windows, loading a library waits for a read of standard input.
     threading.Thread(target=_listen, args=[news, last], daemon=True).start()

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from pulsebench.cli import main
+
 PROGRAM = [sys.executable, "-m", "pulsebench"]
 
 
@@ -13,9 +15,11 @@ def mosfet(shared):
     return lambda *names: [shared / "reference" / "mosfet" / f"{name}.csv" for name in names]
 
 
-def test_demo_and_its_replay_in_another_process(cli, tmp_path):
-    done = subprocess.run([*PROGRAM, "demo", "--json"], capture_output=True, text=True, check=True)
-    demo = json.loads(done.stdout)
+def test_demo_and_its_replay_in_another_process(cli, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("pulsebench.storage.store.CatalogWriter", lambda *_: None)
+    assert main(["demo", "--json"]) == 0
+    out, err = capsys.readouterr()
+    demo = json.loads(out)
     assert demo["truth"] == {"rth": 75.7, "tau": 0.697e-3}
     assert demo["rth"] == pytest.approx(75.7, rel=0.02)
     assert demo["tau"] == pytest.approx(0.697e-3, rel=0.05)
@@ -26,12 +30,13 @@ def test_demo_and_its_replay_in_another_process(cli, tmp_path):
     assert "simulated bench" in page
     assert "Left out after an error" not in page
     assert Path(demo["report"]).with_suffix(".png").stat().st_size > 20_000
-    assert "pulse_length_sweep" in done.stderr
+    assert "pulse_length_sweep" in err
 
     runs = cli("runs")["runs"]
     assert [run["uid"] for run in runs] == demo["runs"]
     assert {run["status"] for run in runs} == {"success"}
-    replayed = cli("replay", *(uid[:8] for uid in reversed(demo["runs"])))
+    words = ["replay", "--json", *(uid[:8] for uid in reversed(demo["runs"]))]
+    replayed = json.loads(subprocess.check_output([*PROGRAM, *words]))
     shared_keys = set(demo) & set(replayed)
     assert shared_keys >= {"rth", "tau", "cth", "ndu_uncorrected", "ndu_corrected", "stages"}
     assert {key: replayed[key] for key in shared_keys} == {key: demo[key] for key in shared_keys}

@@ -28,7 +28,7 @@ def until(done, log):
     deadline = time.monotonic() + 120
     while not done():
         assert time.monotonic() < deadline, log.read_text()[-3000:]
-        time.sleep(0.05)
+        time.sleep(0.2)
 
 
 def listening(port):
@@ -73,9 +73,16 @@ def server(tmp_path_factory):
     redis, control, info = free_ports(3)
     server = Server(control, folder)
     env = {k: v for k, v in os.environ.items() if not k.startswith(("QSERVER", "PULSEBENCH"))}
+    # The example, without the catalog's writer, which costs more than all the plans.
+    (folder / "startup.py").write_text(
+        "import runpy, pulsebench.storage.store\n"
+        "pulsebench.storage.store.CatalogWriter = lambda *_: None\n"
+        f"names = runpy.run_path({str(EXAMPLES / 'queueserver_startup.py')!r})\n"
+        "globals().update({name: names[name] for name in names if name[0] != '_'})\n"
+    )
     manager = [
         Path(sys.executable).with_name("start-re-manager"),
-        f"--startup-script={EXAMPLES / 'queueserver_startup.py'}",
+        f"--startup-script={folder / 'startup.py'}",
         f"--user-group-permissions={EXAMPLES / 'queueserver_permissions.yaml'}",
         f"--existing-plans-devices={folder / 'existing.yaml'}",
         f"--redis-addr=127.0.0.1:{redis}",

@@ -1,3 +1,4 @@
+import multiprocessing
 import subprocess
 import sys
 from textwrap import dedent
@@ -58,6 +59,35 @@ def record():
         return documents[0][1]["uid"]
 
     return record
+
+
+@pytest.fixture(scope="session")
+def tiled_process():
+    """A function that starts a script in a new process, with these names and without pulsebench.
+
+    Where processes can fork, they share one import of Tiled, which takes seconds.
+    """
+    forks = "forkserver" in multiprocessing.get_all_start_methods()
+    context = multiprocessing.get_context("forkserver" if forks else "spawn")
+    if forks:
+        context.set_forkserver_preload(
+            ["tiled.server.app", "tiled.catalog.adapter", "tiled.config"]
+        )
+
+    def start(script, **names):
+        script = f"import gc; gc.freeze()\n{dedent(script)}"
+        process = context.Process(target=exec, args=(script, names))
+        process.start()
+        return process
+
+    return start
+
+
+@pytest.fixture(scope="session")
+def catalogued(tmp_path_factory):
+    """A store for the tests that only add runs, since each new catalog takes over a second."""
+    with Store(tmp_path_factory.mktemp("catalogued"), background=False) as store:
+        yield store
 
 
 @pytest.fixture(scope="session")

@@ -13,7 +13,8 @@ from ophyd.sim import SynSignalWithRegistry, det, motor
 from pulsebench.storage import Store
 
 
-def test_databroker_reads_every_kind_of_reading(store, make_run, record, tmp_path, capfd):
+def test_databroker_reads_every_kind_of_reading(catalogued, make_run, record, tmp_path, capfd):
+    store = catalogued
     s21 = np.array([[1 + 2j, 3j, np.nan], [4, 5 - 1j, 6]])
     extra = {
         "s21": s21,
@@ -25,7 +26,7 @@ def test_databroker_reads_every_kind_of_reading(store, make_run, record, tmp_pat
         "blob": [{"a": 1}, {}],
     }
     odd = {"nan": np.nan, "big": 2**80, "3": np.arange(2), "z": 1j, "path": Path("a")}
-    engine = RunEngine(context_managers=[])
+    engine = RunEngine({"scan_id": 100}, context_managers=[])
     engine.subscribe(store)
     engine(baseline_wrapper(scan([det], motor, 0, 1, 3), [motor]))
     camera = SynSignalWithRegistry(func=lambda: np.ones((2, 2)), name="img", save_path=tmp_path)
@@ -50,14 +51,15 @@ def test_databroker_reads_every_kind_of_reading(store, make_run, record, tmp_pat
         np.testing.assert_array_equal(np.array(list(table[key][:2])), column)
     plain = {"nan": None, "big": str(2**80), "3": [0, 1], "z": "1j", "path": "a"}
     assert db[-1].start["odd"] == plain
-    assert list(db[1].table()["motor"]) == [0, 0.5, 1]
-    assert len(db[1].table("baseline")) == 2
-    assert [name for name, _ in db[1].documents()].count("stop") == 1
-    assert db[2].stop["exit_status"] == "success"
+    assert list(db[101].table()["motor"]) == [0, 0.5, 1]
+    assert len(db[101].table("baseline")) == 2
+    assert [name for name, _ in db[101].documents()].count("stop") == 1
+    assert db[102].stop["exit_status"] == "success"
     assert capfd.readouterr() == ("", "")
 
 
-def test_a_killed_run_keeps_its_pages(store, make_run, python, tmp_path):
+def test_a_killed_run_keeps_its_pages(catalogued, make_run, python, tmp_path):
+    store = catalogued
     (tmp_path / "documents").write_bytes(pickle.dumps(make_run(curves=3)))
     script = """
         import pickle, sys
@@ -118,7 +120,7 @@ def test_a_moved_store_opens_in_order_of_start(store, make_run, record, tmp_path
 
 
 def test_stock_tiled_reads_what_the_background_writer_wrote(
-    tmp_path, make_run, record, python, caplog
+    tmp_path, make_run, record, tiled_process, caplog
 ):
     script = """
         import sys
@@ -126,19 +128,19 @@ def test_stock_tiled_reads_what_the_background_writer_wrote(
         from tiled.client import Context, from_context
         from tiled.config import parse_configs
         from tiled.server.app import build_app_from_config
-        input()
-        with Context.from_app(build_app_from_config(parse_configs(sys.argv[1]))) as context:
+        with Context.from_app(build_app_from_config(parse_configs(config))) as context:
             client = from_context(context)
             rows = len(Broker(client)[-1].table())
-            print(len(client), rows, len(list(client[-2].documents())), "pulsebench" in sys.modules)
+            found = len(client), rows, len(list(client[-2].documents()))
+        answer.write_text(f"{found} {'pulsebench' in sys.modules}")
     """
-    reader = python(script, tmp_path / "catalog" / "tiled.yml")
     with Store(tmp_path) as store:
         record(store, make_run())
         record(store, make_run(curves=3))
-    out, err = reader.communicate("\n")
     assert not caplog.text
-    assert out == "2 60 43 False\n", err
+    answer = tmp_path / "answer"
+    tiled_process(script, config=tmp_path / "catalog" / "tiled.yml", answer=answer).join()
+    assert answer.read_text() == "(2, 60, 43) False"
 
 
 @pytest.mark.parametrize(

@@ -85,9 +85,9 @@ def test_the_command_goes_past_a_bad_file(cli, file):
     assert cli("show", 1) == cli("show", file, "--column", "vds=V2")
 
 
-def test_the_catalog_has_the_points(empty, file):
-    empty.import_file(file, **OPTIONS)
-    table = empty.broker()[-1].table()
+def test_the_catalog_has_the_points(catalogued, file):
+    catalogued.import_file(file, **OPTIONS)
+    table = catalogued.broker()[-1].table()
     np.testing.assert_array_equal(table["id"], read_iv(file, **OPTIONS).id)
     assert list(table["data_time"]) == [1, 2, 3, 4, 5]
     assert list(table["status"]) == ["ok", "overflow", "ok", "ok", "ok"]

@@ -1,11 +1,8 @@
 """Against a real Tiled server on loopback, started as the manual says."""
 
 import logging
-import os
 import secrets
 import socket
-import subprocess
-import sys
 import time
 import traceback
 from contextlib import closing
@@ -25,49 +22,56 @@ from pulsebench.storage.remote import RemoteTiled
 KEY = secrets.token_hex(16)
 
 
-def until(condition):
+def until(condition, every=0.05):
     deadline = time.monotonic() + 120
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.05)
+        time.sleep(every)
 
 
 class Server:
-    def __init__(self, folder):
+    def __init__(self, folder, launch):
         with socket.create_server(("127.0.0.1", 0)) as free:
             self.port = free.getsockname()[1]
-        self.uri, self.folder = f"http://127.0.0.1:{self.port}", folder
+        self.uri, self.folder, self.launch = f"http://127.0.0.1:{self.port}", folder, launch
         (folder / "data").mkdir()
 
     def start(self):
-        words = f"-m tiled serve catalog catalog.db --init --write data --port {self.port}"
-        self.process = subprocess.Popen(
-            [sys.executable, *words.split()],
-            cwd=self.folder,
-            env={**os.environ, "TILED_SINGLE_USER_API_KEY": KEY},
-            stdout=subprocess.DEVNULL,
-            stderr=subprocess.DEVNULL,
-        )
+        script = """
+            import os, runpy, sys
+            os.chdir(folder)
+            os.environ["TILED_SINGLE_USER_API_KEY"], sys.argv = key, words.split()
+            for stream in (1, 2):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
+            runpy.run_module("tiled", run_name="__main__")
+        """
+        words = f"tiled serve catalog catalog.db --init --write data --port {self.port}"
+        self.process = self.launch(script, folder=self.folder, key=KEY, words=words)
         until(self.listens)
 
     def listens(self):
-        assert self.process.poll() is None
+        assert self.process.is_alive()
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
     def kill(self):
         self.process.kill()
-        self.process.wait()
+        self.process.join()
 
     def uids(self):
         with closing(RemoteTiled(Address(self.uri, KEY))) as remote:
             remote.connect()
             return set(remote.listing())
 
+    def wait_for(self, *uids):
+        with closing(RemoteTiled(Address(self.uri, KEY))) as remote:
+            remote.connect()
+            until(lambda: set(uids) <= set(remote.listing()), every=0.5)
+
 
 @pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    server = Server(tmp_path_factory.mktemp("server"))
+def server(tmp_path_factory, tiled_process):
+    server = Server(tmp_path_factory.mktemp("server"), tiled_process)
     try:
         server.start()
         yield server
@@ -104,7 +108,7 @@ def test_an_outage_in_mid_run_loses_nothing(server, tmp_path, monkeypatch, caplo
     with Store(tmp_path / "bench", catalog=server.uri, api_key=KEY) as store:
         engine.subscribe(store)
         live = [measure()]
-        until(lambda: store.find(-1).uid in server.uids())
+        server.wait_for(store.find(-1).uid)
         shown = [repr(store), *store._writer._process.args]
         live.append(measure(lambda name, doc: name == "event_page" and server.kill()))
         until(lambda: complaints(caplog))
@@ -114,7 +118,7 @@ def test_an_outage_in_mid_run_loses_nothing(server, tmp_path, monkeypatch, caplo
             store.broker()
         server.start()
         # No further run, and no call on the store: the writer comes back by itself.
-        until(lambda: {run.uid for run in store.runs()} <= server.uids())
+        server.wait_for(*(run.uid for run in store.runs()))
         db = store.broker()
         for run, data in zip(store.runs(), live, strict=True):
             assert list(db[run.uid].table()["id"]) == list(data["id"].values)
