@@ -43,7 +43,7 @@ class Joint:
     scale
         What each error in S is divided by, with shape (biases, 2, 2).
     covariance, error
-        Of the shared parameters; and the rms relative error in S.
+        Of the shared parameters; and the median of the biases' rms relative errors in S.
     """
 
     sweeps: Sweeps
@@ -94,7 +94,8 @@ class Joint:
                 follows = covariance @ pick / (pick @ covariance @ pick or 1)
                 covariance += np.outer(follows, follows) * prior.sigma**2
         miss = solver.misses(x) / self.sweeps.scale().reshape(-1, 4, 1)
-        error = float(np.sqrt(power(miss).sum() / (4 * self.sweeps.used.sum())))
+        errors = np.sqrt(power(miss).sum(axis=(1, 2)) / (4 * self.sweeps.used.sum(axis=1)))
+        error = float(np.median(errors))  # A bias that fits badly has lost its weight.
         return replace(self, shared=shared, own=own, covariance=covariance, error=error)
 
 

@@ -102,22 +102,24 @@ def _spikes(sweeps: Sweeps) -> Mask:
         if len(columns) < _LEAST_FOR_SPIKES:
             continue
         f = sweeps.frequency[columns]
-        s = (sweeps.s[np.ix_(np.array(biases), columns)] / scale[biases, None]).reshape(
-            -1, len(f), 4
-        )
+        rows = np.array(biases)
+        s = sweeps.s[np.ix_(rows, columns)] / scale[rows, None]
+        s = np.moveaxis(s, 1, -1).reshape(-1, len(f))  # a row for each Sij of each bias
         # A spike at either end shows in the interpolation of the point beside it.
         first = _miss(f, s, *_PAIRS[0])
-        rough = np.flatnonzero((first[:, 1:-1] > _LEAST_SPIKE / 4).any(axis=(1, 2)))
-        miss = np.minimum.reduce([first[rough], *(_miss(f, s[rough], *p) for p in _PAIRS[1:])])
-        padded = np.pad(miss, ((0, 0), (4, 4), (0, 0)), mode="reflect")
-        usual = np.median(np.lib.stride_tricks.sliding_window_view(padded, 9, axis=1), axis=-1)
+        rough = np.flatnonzero((first[:, 1:-1] > _LEAST_SPIKE / 4).any(axis=1))
+        s = s[rough]
+        miss = np.minimum.reduce([first[rough], *(_miss(f, s, *pair) for pair in _PAIRS[1:])])
+        least = np.full(miss.shape, _LEAST_SPIKE)
         # A coarse sweep bends sharply at its ends, but by no more than it moves.
         for end, near, far in ((0, 1, 2), (-1, -2, -3)):
             reach = max(abs((f[end] - f[near]) / (f[near] - f[far])), 1)
-            step = 1.5 * reach * np.abs(s[rough, near] - s[rough, far])
-            usual[:, end] = np.maximum(usual[:, end], step / _SPIKE_RATIO)
-        spikes = (miss > np.maximum(_LEAST_SPIKE, _SPIKE_RATIO * usual)).any(axis=2)
-        found[np.ix_(np.array(biases)[rough], columns)] = spikes
+            least[:, end] += reach * np.abs(s[:, near] - s[:, far])
+        trace, place = np.nonzero(miss > least)
+        padded = np.pad(miss, ((0, 0), (4, 4)), mode="reflect")
+        usual = np.median(padded[trace[:, None], place[:, None] + np.arange(9)], axis=1)
+        spike = miss[trace, place] > _SPIKE_RATIO * usual
+        found[rows[rough[trace[spike]] // 4], columns[place[spike]]] = True
     return found
 
 
@@ -125,7 +127,7 @@ def _miss(f: Floats, s: Complex, a: int, b: int) -> Floats:
     """Return how far each Sij lies from the line through those `a` and `b` places on."""
     start, end = max(0, -a), len(f) - max(0, b)
     here, one, two = (slice(start + shift, end + shift) for shift in (0, a, b))
-    share = ((f[here] - f[one]) / (f[two] - f[one]))[:, None]
+    share = (f[here] - f[one]) / (f[two] - f[one])
     off = s[:, here] - s[:, one] - share * (s[:, two] - s[:, one])
     miss = np.full(s.shape, np.inf)
     miss[:, here] = np.abs(off)

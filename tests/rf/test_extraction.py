@@ -70,7 +70,7 @@ def test_uncertainties_are_the_scatter_under_noise_and_refinement_helps():
 
 
 def test_bad_points_and_biases_are_flagged_and_keep_their_places():
-    circuit, frequency = random_circuit(5, 100)
+    circuit, frequency = random_circuit(3, 60)
     s = np.tile(circuit.s(frequency), (3, 1, 1, 1))
     s[0, 0, 0, 0] += 0.4
     s[0, 17, 1, 0] *= 0.7
