@@ -3,7 +3,7 @@
 import math
 import threading
 import time
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
 from functools import partial
 from typing import Any
@@ -12,32 +12,29 @@ from ophyd import Component
 from ophyd.status import StatusBase
 
 from . import pages
-from .ambient import Ambient
-from .base import Clock, Instrument, Job, Readback, finished
+from .base import Clock, Job, Readback, finished
 from .batches import safe_points
 from .capabilities import Capabilities, Range
-from .gate import GATE_LIMIT, GateGuard
+from .gate import GATE_LIMIT
 from .limits import DeviceLimits
-from .prediction import Approach, Memory, Readings
-from .rules import BeyondLimitError, Rules
-from .sentry import handle_signals, running_engine
-from .settings import GATE_UNITS, NAMES, Bias, Curve, Family, Hold, Points
-from .supply import Supply, Terminal
+from .prediction import Memory
+from .settings import NAMES, Curve, Family, Hold, Points
+from .steady import PROBE_SECONDS, BiasSource
+from .supply import Terminal
 from .validation import validate_pages_quickly
-from .visit import UNREAD, Visit, Visited, sweep_at_bias
+from .visit import Visit
 
 __all__ = ["PulsedIVAnalyzer", "Terminal"]
 
-_PROBE_SECONDS = 0.02  # for the channel to warm before a probe of a steady bias is read
 _PROBE_AVERAGES = 64
 
 
-class PulsedIVAnalyzer(Instrument):
+class PulsedIVAnalyzer(BiasSource):
     """An analyzer that runs one static or pulsed curve per flight.
 
     ``set`` takes a `Curve` to load for the next flight, a `Hold` or `Visit`, or None to switch off.
     Pausing, stopping, unstaging and any error switch off too. Validation, the order of switching,
-    the hold and the limits are all here; a driver supplies ``_set_level``, ``_set_output``,
+    the hold and the limits are all given; a driver supplies ``_set_level``, ``_set_output``,
     ``_read_bias`` and ``_sweep``.
 
     Parameters
@@ -69,25 +66,20 @@ class PulsedIVAnalyzer(Instrument):
         limits: DeviceLimits | None = None,
         clock: Clock | None = None,
     ) -> None:
-        self._rules = Rules(capabilities, drive)
-        self.gate_range = self._rules.gate_range
-        self.gate_range.check("gate_off", gate_off, GATE_UNITS[drive])
-        super().__init__(name=name, clock=clock)
-        self.capabilities, self.drive, self.gate_off = capabilities, drive, float(gate_off)
-        self.limits = limits or DeviceLimits()
+        super().__init__(
+            name=name,
+            capabilities=capabilities,
+            drive=drive,
+            gate_off=gate_off,
+            limits=limits,
+            clock=clock,
+        )
         self._shortest_usable_pulse: float | None = None
-        #: The bias measured at the end of the latest hold.
-        self.held: Bias | None = None
-        #: What became of the latest visit.
-        self.visited: Visited | None = None
-        self._supply = Supply(self, self._interrupt)
         self._streaming = False
         self._curve: Curve | None = None
         self._flight: Job | None = None
         self._parts: list[Points] = []
         self._temperature = math.nan
-        self._ambient: Ambient | None = None
-        handle_signals()
         validate_pages_quickly()
 
     @property
@@ -95,16 +87,6 @@ class PulsedIVAnalyzer(Instrument):
         """The drain current is what to plot, once a run has a stream of curves."""
         # Hints go into every descriptor, and live plots fail on a baseline that lacks the field.
         return {"fields": [NAMES[self.drive][2]] if self._streaming else []}
-
-    @property
-    def limits(self) -> DeviceLimits:
-        """What the transistor can stand. Set it when the transistor changes."""
-        return self._rules.limits
-
-    @limits.setter
-    def limits(self, limits: DeviceLimits | None) -> None:
-        self._rules.adopt(limits or DeviceLimits(), self.gate_off)
-        self._memory, self._gate = Memory(self.gate_off), GateGuard(self.gate_off)
 
     @property
     def shortest_usable_pulse(self) -> float | None:
@@ -116,16 +98,6 @@ class PulsedIVAnalyzer(Instrument):
         if seconds is not None:
             Range(1e-12, math.inf).check("shortest_usable_pulse", seconds, "s")
         self._shortest_usable_pulse = seconds
-
-    def identify(self) -> dict[str, str]:
-        """Return the identity and whether this program has the outputs on, changing nothing."""
-        return {"identity": self.capabilities.model, "outputs": "on" if self._supply.on else "off"}
-
-    def close(self) -> None:
-        """Switch off any output that this program switched on; leave any other as it is."""
-        self._end_job()
-        if self._supply.on:
-            self._supply.remove()
 
     def check_value(self, value: Family | Curve | Hold | None) -> None:
         """Refuse any level, timing or limit that is out of range, naming value, unit and range."""
@@ -190,16 +162,9 @@ class PulsedIVAnalyzer(Instrument):
             times = [time.time()] * len(data["status"])
             yield {"time": times, "data": data, "timestamps": dict.fromkeys(data, times)}
 
-    def switch_off(self) -> None:
-        """End any curve or hold, and remove the bias: drain first, then gate."""
-        try:
-            self._end_job()
-        finally:
-            self._supply.remove()
-
     def stage(self) -> Any:
         """Forget the readings of an earlier run, which may be those of another transistor."""
-        self._memory, self._gate = Memory(self.gate_off), GateGuard(self.gate_off)
+        self._forget()
         self._curve, self._parts = None, []
         return super().stage()
 
@@ -216,47 +181,14 @@ class PulsedIVAnalyzer(Instrument):
             devices = super().unstage()
         return devices
 
-    def stop(self, *, success: bool = False) -> None:
-        """Switch off."""
-        self.switch_off()
-
-    def pause(self) -> None:
-        """Switch off. The next curve restores the bias and repeats the hold."""
-        self.switch_off()
+    def _forget(self) -> None:
+        super()._forget()
+        self._memory = Memory(self.gate_off)
 
     def _point_time(self, family: Family) -> float:
         if family.quiescent is None:
             return family.dwell + family.averages * self.capabilities.reading_time
         return family.averages * (family.pulse_length + family.separation)
-
-    def _start_guarded(self, request: Curve | Hold, work: Callable[[Job], None]) -> Job:
-        self._end_job()
-        self._supply.engine = running_engine()
-        self._ambient = ambient = Ambient(request)
-
-        def guarded(job: Job) -> None:
-            try:
-                with ambient.watched(job):
-                    work(job)
-                job.proceed()
-            except Exception as error:
-                # Whoever cancels a job decides about the bias; a later job may own it by now.
-                if job.failure or not job.cancel.is_set():
-                    try:
-                        self._supply.remove()
-                    except OSError as second:
-                        (job.failure or error).add_note(str(second))
-                raise
-
-        return self._start_job(guarded)
-
-    def _interrupt(self, reason: Exception) -> None:
-        if self._job is not None:
-            self._job.fail(reason)
-        self.switch_off()
-
-    def _read_ambient(self) -> float:
-        return self._ambient.read() if self._ambient else math.nan
 
     def _fly(self, curve: Curve, parts: list[Points], job: Job) -> None:
         family = curve.settings
@@ -309,121 +241,24 @@ class PulsedIVAnalyzer(Instrument):
                     break
                 parts.append(points)  # One by one, so that an error leaves the points so far.
 
-    def _gate_is_safe(self, level: float, request: Family | Hold, job: Job) -> bool:
-        """Probe rising gate voltages, with the drain at 0 V, until a level is shown safe."""
-        if (allowed := self._rules.probed_gate(request)) is None:
-            return True
+    def _probe_gate(self, job: Job, gate: float) -> Points:
         averages = int(min(_PROBE_AVERAGES, self.capabilities.averages.high))
-
-        def probe(gate: float) -> Points:
-            self._supply.apply(None, job)
-            family = Family(
-                gate=(gate,), drain=(0.0,), averages=averages, sweep_rate=1.0, step=_PROBE_SECONDS
-            )
-            read = list(self._sweep(Curve(settings=family, gate=gate), job.cancel))
-            job.proceed()
-            self._supply.apply(None, job)
-            if not read:
-                raise OSError(f"the {self.capabilities.model} did not read a probe of the gate")
-            return read[0]
-
-        self._gate = self._gate.at(self._read_ambient())
-        return self._gate.reach(level, allowed, probe)
-
-    def _hold(self, hold: Hold, job: Job) -> None:
-        if hold.quiescent != self._supply.quiescent:
-            self._approach(hold, job)
-            self._supply.apply(hold.quiescent, job)
-            # Do not sit out the hold at a bias that is beyond a limit.
-            if self._rules.allowance(hold, self._read_ambient()).limited:
-                self._clock.wait(_PROBE_SECONDS, job.cancel)
-                job.proceed()
-            self._checked_bias(hold)
-        if (
-            self.held is not None
-            and self._supply.hold_read is not None
-            and self._supply.hold_read >= hold.seconds
-        ):
-            self._rules.require_within(self._tightened(hold), self.held)
-            return
-        # In slices, because heating can carry a bias beyond a limit during the hold.
-        while (left := hold.seconds - (self._now() - self._supply.since)) > 1e-6:
-            self._clock.wait(min(left, max(0.5, hold.seconds / 100)), job.cancel)
-            job.proceed()
-            self._checked_bias(hold)
-        bias = self._checked_bias(hold)
-        with self._supply.lock:
-            job.proceed()
-            self.held, self._supply.hold_read = bias, hold.seconds
-
-    def _visit(self, visit: Visit, job: Job) -> None:
-        self.limits.check_ambient(ambient := self._read_ambient())
-        try:
-            self._hold(visit, job)
-            bias, drift = self.held or UNREAD, math.nan
-            if visit.vna is not None:
-                after = sweep_at_bias(visit.vna, partial(self._checked_bias, visit), job)
-                drift = after.current - bias.current
-            visited = Visited("ok", bias, ambient, drift)
-        except BeyondLimitError as error:
-            self._supply.apply(None, job)
-            visited = Visited(error.status, error.bias or UNREAD, ambient)
+        self._supply.apply(None, job)
+        family = Family(
+            gate=(gate,), drain=(0.0,), averages=averages, sweep_rate=1.0, step=PROBE_SECONDS
+        )
+        read = list(self._sweep(Curve(settings=family, gate=gate), job.cancel))
         job.proceed()
-        self.visited = visited
-
-    def _approach(self, hold: Hold, job: Job) -> None:
-        """Probe a quiescent point's gate level at rising drain voltages until it is shown safe."""
-        gate, drain = hold.quiescent
-        if not self._gate_is_safe(gate, hold, job):
-            raise BeyondLimitError(
-                f"the quiescent point {hold.quiescent} is predicted to be beyond the gate current "
-                f"limit of {self._rules.gate_current(hold):g} A, and was not applied",
-                GATE_LIMIT,
-            )
-        allowance, readings = self._rules.allowance(hold, self._read_ambient()), Readings()
-        # The drain goes to its level at gate_off on the way to any bias, so that is taken as safe.
-        if not allowance.limited or gate == self.gate_off:
-            return
-        approach = Approach(allowance, self.capabilities.max_current, readings)
-        while (step := approach.step([drain])).probe is not None:
-            self._supply.apply((gate, step.probe), job)
-            self._clock.wait(_PROBE_SECONDS, job.cancel)
-            job.proceed()
-            bias = self._read_bias()
-            readings.add(step.probe, bias.drain, bias.current)
-        if step.refusal:
-            limit = "{0:g} A" if step.refusal == "current_limit" else "{1:.4g} W"
-            raise BeyondLimitError(
-                f"the quiescent point {hold.quiescent} is predicted to be beyond the "
-                f"{step.refusal} of {limit.format(*allowance)}, and was not applied",
-                step.refusal,
-            )
-
-    def _tightened(self, hold: Hold) -> Hold:
-        return self._rules.tightened(hold, self._rules.allowance(hold, self._read_ambient()))
-
-    def _checked_bias(self, hold: Hold) -> Bias:
-        bias = self._read_bias()
-        self._rules.require_within(self._tightened(hold), bias)
-        return bias
+        self._supply.apply(None, job)
+        if not read:
+            raise OSError(f"the {self.capabilities.model} did not read a probe of the gate")
+        return read[0]
 
     def _is_biased(self) -> bool:
         return self._supply.on
 
     def _model(self) -> str:
         return self.capabilities.model
-
-    def _set_level(self, terminal: Terminal, level: float) -> None:
-        """Set a source's steady level, without changing whether its output is on."""
-        raise NotImplementedError
-
-    def _set_output(self, terminal: Terminal, on: bool) -> None:
-        """Switch one output on or off."""
-        raise NotImplementedError
-
-    def _read_bias(self) -> Bias:
-        """Measure the steady bias."""
-        raise NotImplementedError
 
     def _sweep(self, curve: Curve, cancel: threading.Event) -> Generator[Points, None, None]:
         """Run a curve from the present bias, and yield its points in one or more parts.

@@ -16,6 +16,7 @@ from ..settings import Floats
 from ..vna import NetworkAnalyzer, Sweep
 from .keysight_pna_scpi import TRACES, Scpi, Workspace
 from .link import Link, number
+from .linked import Linked
 
 _log = logging.getLogger(__name__)
 
@@ -25,7 +26,7 @@ _OFF_TIMEOUT = 1.5  # s for each try at switching off, for the bias may be waiti
 _RETRACE = 0.1  # s allowed for each pass beyond its sweep time
 
 
-class KeysightPNA(NetworkAnalyzer):
+class KeysightPNA(Linked, NetworkAnalyzer):
     """A PNA, PNA-L or PNA-X, with port 1 at the gate and port 2 at the drain.
 
     It never presets. For a run it copies the calibrated channel and measures in the copy, with
@@ -107,13 +108,6 @@ class KeysightPNA(NetworkAnalyzer):
             self._link.urgently(self._workspace.leave)
         except OSError as error:
             _log.warning("%s keeps a spare channel, and its others held: %s", self.name, error)
-
-    def _end_job(self) -> None:
-        if self._job is not None and not self._job.done:
-            # A job that waits for a reply which never comes must not hold up a switch-off.
-            self._job.cancel.set()
-            self._link.urgently(lambda: None)
-        super()._end_job()
 
     def _identity(self) -> str:
         identity = self._link.query("*IDN?")

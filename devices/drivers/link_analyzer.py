@@ -10,6 +10,7 @@ from ..analyzer import PulsedIVAnalyzer
 from ..base import CancelledError
 from ..settings import Floats
 from .link import Link
+from .linked import Linked
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ def readings(fields: list[str], count: int) -> Floats:
     return np.where(np.abs(values) < _OVERFLOW, values, np.nan)
 
 
-class LinkedAnalyzer(PulsedIVAnalyzer):
+class LinkedAnalyzer(Linked, PulsedIVAnalyzer):
     """An analyzer at the far end of a `Link`."""
 
     def __init__(self, link: Link, **role: Any) -> None:
@@ -50,13 +51,6 @@ class LinkedAnalyzer(PulsedIVAnalyzer):
             super().close()
         finally:
             self._link.close()
-
-    def _end_job(self) -> None:
-        if self._job is not None and not self._job.done:
-            # A job that waits for a reply which never comes must not hold up a switch-off.
-            self._job.cancel.set()
-            self._link.urgently(lambda: None)
-        super()._end_job()
 
     def _await(self, done: Callable[[], bool], seconds: float, cancel: threading.Event) -> None:
         """Wait for a sweep that should take ``seconds``, asking now and then whether it is done."""
