@@ -9,8 +9,8 @@ import xarray as xr
 
 from .data import DRIVES, NOT_FOR_HEAT, Ints, combine, iv_data
 from .results import InsufficientDataError
-from .rf.data import combine_s
-from .rf.rows import from_rows
+from .rf.data import NOISE, combine_s
+from .rf.rows import from_rows, with_noise
 from .waveform import waveform_data
 
 Document = Mapping[str, Any]
@@ -27,6 +27,7 @@ class _Run:
     pages: list[Document] = field(default_factory=list)
     waveforms: list[Document] = field(default_factory=list)
     sweeps: list[Document] = field(default_factory=list)
+    noise: list[Document] = field(default_factory=list)
     cached: xr.Dataset | None = None
 
 
@@ -97,6 +98,8 @@ class IVRecorder:
         has_iv = all(name in doc["data_keys"] for name in DRIVES[run.start["drive"]])
         if stream == "primary" and {"frequency", "s"} <= doc["data_keys"].keys():
             self._streams[doc["uid"]] = run, "sweeps"
+        elif doc["data_keys"].keys() == {"noise_frequency", *NOISE}:
+            self._streams[doc["uid"]] = run, "noise"
         elif has_iv and stream in ("primary", "waveform"):
             self._streams[doc["uid"]] = run, stream
             if stream == "primary":
@@ -108,7 +111,7 @@ class IVRecorder:
             rows = zip(*page["data"].values(), strict=True)
             run.waveforms += [dict(zip(page["data"], row, strict=True)) for row in rows]
         elif len(page["seq_num"]):
-            pages = run.sweeps if stream == "sweeps" else run.pages
+            pages = {"primary": run.pages, "sweeps": run.sweeps, "noise": run.noise}[stream]
             pages.append({"seq_num": page["seq_num"], "data": page["data"]})
             run.cached = None
 
@@ -137,12 +140,16 @@ def _points(run: _Run) -> xr.Dataset:
 
 
 def _sweeps(run: _Run) -> xr.Dataset:
-    rows = latest_rows([page["seq_num"] for page in run.sweeps])
-    columns = {
-        name: np.concatenate([page["data"][name] for page in run.sweeps])[rows]
-        for name in run.sweeps[0]["data"]
+    data = from_rows(_columns(run.sweeps), run.start.get("z0", 50.0), _attributes(run))
+    return with_noise(data, _columns(run.noise)) if run.noise else data
+
+
+def _columns(pages: list[Document]) -> dict[str, Any]:
+    rows = latest_rows([page["seq_num"] for page in pages])
+    return {
+        name: np.concatenate([page["data"][name] for page in pages])[rows]
+        for name in pages[0]["data"]
     }
-    return from_rows(columns, run.start.get("z0", 50.0), _attributes(run))
 
 
 def _waveform(run: _Run, row: Document) -> xr.Dataset:

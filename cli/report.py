@@ -86,8 +86,6 @@ def title_of(runs: list["RunInfo"], files: list[str]) -> str:
 
 def _of_run(args: Namespace, run: "RunInfo") -> "Source":
     from ..report.inputs import Source
-    from ..storage import Store
-    from ..storage.s_runs import s_of_runs
 
     recorder = recorded(args, [run])
     return Source(
@@ -95,7 +93,7 @@ def _of_run(args: Namespace, run: "RunInfo") -> "Source":
         recorder.data if recorder.has_data else None,
         next(reversed(recorder.waveforms), None),
         dict(own_analyses(args, run)) if run.plan_name in OWN_ANALYSES else {},
-        s=s_of_runs(Store(args.data), [run]) if recorder.has_s_data else None,
+        s=recorder.s_data if recorder.has_s_data else None,
     )
 
 

@@ -49,9 +49,7 @@ def is_s_input(args: Namespace, name: str) -> bool:
 def load_s(args: Namespace, names: Sequence[str] | None = None) -> "xr.Dataset":
     """Return the S-parameters of the command's inputs, or of some of them, as one set."""
     from ..analysis.rf.data import combine_s
-    from ..storage import Store
     from ..storage.formats.read_s import Request, read_set
-    from ..storage.s_runs import s_of_runs
 
     parts, doubts = [], []
     for stored, group in groupby(args.inputs if names is None else names, is_stored):
@@ -59,7 +57,7 @@ def load_s(args: Namespace, names: Sequence[str] | None = None) -> "xr.Dataset":
             parts.append(read_set([Request(**s_options(args, name)) for name in group]))
             continue
         runs = list({run.uid: run for name in group for run in runs_of(args, name)}.values())
-        parts.append(s_of_runs(Store(args.data), runs))
+        parts.append(recorded(args, runs).s_data)
         doubts += doubts_about(runs)
         if getattr(args, "swap_ports", False):
             doubts.append("--swap-ports applies to files, not to stored runs")

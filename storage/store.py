@@ -262,12 +262,14 @@ class Store:
         Parameters
         ----------
         path
-            A file that `read_iv` reads, or an oscilloscope's CSV.
+            A file that `read_iv` reads, an oscilloscope's CSV, or a file or folder of S-parameters
+            that `read_s` reads. `load_s` gives those back, with their noise parameters.
         device
             The name of the transistor.
         **options
             Those of the reader, such as ``columns``, ``conditions``, ``drive`` and ``sheet``.
-            ``kind="iv"`` or ``"capture"`` says which a file with a time column is.
+            ``kind="iv"`` or ``"capture"`` says which a file with a time column is, and ``"s"``
+            that it holds S-parameters.
         """
         from .importing import import_file
 

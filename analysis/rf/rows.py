@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..data import OK
-from .data import bias_names, combine_s, s_data
+from .data import NOISE, bias_names, combine_s, s_data
 
 _DRIFT = 0.01  # of the largest current
 _CALIBRATIONS = {
@@ -33,12 +33,29 @@ def from_rows(columns: Mapping[str, Any], z0: float, attrs: Mapping[str, Any]) -
     return data.assign_attrs({**attrs, **({"warnings": warnings} if warnings else {})})
 
 
+def with_noise(data: xr.Dataset, columns: Mapping[str, Any]) -> xr.Dataset:
+    """Add the noise parameters of an imported run, whose rows share their frequencies."""
+    hertz = columns["noise_frequency"][0]
+    data = data.assign_coords(noise_frequency=("noise_frequency", hertz, {"units": "Hz"}))
+    for name, (unit, kind) in NOISE.items():
+        values = np.full((data.sizes["bias"], len(hertz)), np.nan, kind)
+        values[: len(columns[name])] = columns[name]  # A replay may not have come to the rest.
+        data[name] = (("bias", "noise_frequency"), values, {"units": unit} if unit else {})
+    return data
+
+
 def _warnings(data: xr.Dataset) -> list[str]:
     states = set(data["calibration"].values) if "calibration" in data else set()
     found = [text for state, text in _CALIBRATIONS.items() if state in states]
     status, current = data["status"].values, bias_names(data)[2]
     for flag in dict.fromkeys(status[status != OK]):
         found.append(f"{(status == flag).sum()} of {len(status)} biases are flagged {flag}")
+    if "overflows" in data and (lost := data["overflows"].values[status == OK] > 0).any():
+        found.append(
+            f"the VNA overflowed at {lost.sum()} biases, and the readings of "
+            f"{np.nansum(data['overflows'].values[status == OK]):.0f} frequencies in all are NaN: "
+            "lower the RF power, and check for oscillation"
+        )
     if f"{current}_drift" in data and (good := status == OK).any():
         drift, size = (np.abs(data[name].values[good]) for name in (f"{current}_drift", current))
         # A run that stays at Vds = 0 has nothing but noise to compare with.

@@ -8,7 +8,6 @@ from pulsebench.analysis import iv_data
 from pulsebench.analysis.rf.data import s_data
 from pulsebench.report import plot, write_report
 from pulsebench.storage import Store, read_s, write_iv, write_s
-from pulsebench.storage.s_runs import s_of_runs
 
 
 @pytest.fixture
@@ -28,7 +27,7 @@ def test_convert_import_and_show_keep_the_set(cli, data):
     assert not cli("import", "biases")["runs"][0]["new"]
     store = Store("pulsebench-data", background=False)
     stored = store.find(run["uid"])
-    assert s_of_runs(store, [stored]).equals(data)
+    assert store.load_s(stored.uid).equals(data)
     assert len(stored.start["source"]["files"]) == 2
     shown = cli("show", run["scan_id"])
     assert shown == cli("show", "set.mdif")
