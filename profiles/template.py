@@ -62,6 +62,7 @@ drain = {{ {drain}, points = {len(preset.drain)} }}
 driver = "simulated"
 preset = "{name}"  # {", ".join(PRESETS)}
 # seed = 0  # fixes the noise and the chuck's errors
+# drain_load = 50  # ohm between analyzer and drain: for compare_switching, and no other plan
 
 [chuck]
 driver = "simulated"

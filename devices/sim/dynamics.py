@@ -258,7 +258,8 @@ class Channel:
     def _run(self, levels: list[_Part], ohms: Array, blocks: Array, leveled: bool) -> Waveforms:
         """Advance through periods that are made of parts."""
         if self.load:
-            ohms, leveled = np.full(len(ohms), self.load), False
+            # A leveled source makes up for its own resistance, but not for the load.
+            ohms, leveled = self.load + ohms * (not leveled), False
         times, gates, drains = zip(*levels, strict=True)
         sizes = [len(nodes) for nodes in times]
 

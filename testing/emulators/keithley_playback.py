@@ -25,7 +25,7 @@ class Step(NamedTuple):
 
 
 class Played(NamedTuple):
-    """Drain voltage and current at the end of each step, and the state that the last one left."""
+    """The drain output's voltage and current after each step, and the state that the last left."""
 
     voltage: Floats
     current: Floats
@@ -62,7 +62,7 @@ def play(channel: Channel, steps: Sequence[Step]) -> Played:
             out = channel.pulses(gate, drain, first.seconds, resistance=ohms, leveled=False)
             readings[:, start:end] = out.voltage, out.current
         peak, start = max(peak, float(out.peak_temperature.max())), end
-    return Played(readings[0], readings[1], channel, peak)
+    return Played(readings[0] + channel.load * readings[1], readings[1], channel, peak)
 
 
 def _train_end(steps: Sequence[Step], start: int) -> int:
