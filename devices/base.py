@@ -8,6 +8,8 @@ from typing import Any
 from ophyd import Component, Device, Signal
 from ophyd.status import StatusBase
 
+from .sentry import bias_off_first
+
 # A hook that ignores its cancel event must not be able to delay a switch-off for longer.
 _PATIENCE = 2.0
 
@@ -145,6 +147,8 @@ class Instrument(Device):  # type: ignore[misc]
 
     def stop(self, *, success: bool = False) -> None:
         """End the job in progress."""
+        if success:  # So the RunEngine says when it stops every device.
+            bias_off_first()
         self._end_job()
 
     def _now(self) -> float:

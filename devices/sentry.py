@@ -39,17 +39,35 @@ def refuse_if_ending() -> None:
         raise InterruptedError("the program is ending")
 
 
+def bias_off_first() -> None:
+    """Switch off the analyzers of the RunEngine that is stopping its devices.
+
+    It stops them one by one, in no fixed order, and any other may be slow or silent.
+    """
+    if (engine := running_engine()) is None:
+        return
+    for thread in threading.enumerate():
+        if isinstance(thread, Sentry) and thread.unbias and thread.engine() is engine:
+            with suppress(OSError):  # The analyzer has given its own warning.
+                thread.unbias()
+
+
 class Sentry(threading.Thread):
     """Stands by while an analyzer's outputs are on.
 
     It turns a deferred pause into an immediate one, and calls ``switch_off`` if the process is
     ending or the RunEngine has broken down. Having its own thread, it can act when no new thread
-    may start, and a further Ctrl-C cannot cut it short.
+    may start, and a further Ctrl-C cannot cut it short. ``unbias`` is for `bias_off_first`.
     """
 
-    def __init__(self, engine: Callable[[], Any], switch_off: Callable[[Exception], None]) -> None:
+    def __init__(
+        self,
+        engine: Callable[[], Any],
+        switch_off: Callable[[Exception], None],
+        unbias: Callable[[], None] | None = None,
+    ) -> None:
         super().__init__(name="pulsebench-sentry", daemon=True)
-        self.engine, self._switch_off = engine, switch_off
+        self.engine, self._switch_off, self.unbias = engine, switch_off, unbias
         self.dismissed = threading.Event()
         # Exit functions run last first, and this must not wait behind a store that is closing.
         atexit.unregister(_end_all)

@@ -154,7 +154,8 @@ class BiasSource(Instrument):
             self._hold(visit, job)
             bias, drift = self.held or UNREAD, math.nan
             if visit.vna is not None:
-                after = sweep_at_bias(visit.vna, partial(self._checked_bias, visit), job)
+                read = partial(self._checked_bias, visit)
+                after = sweep_at_bias(visit.vna, read, self._supply.remove, job)
                 drift = after.current - bias.current
             visited = Visited("ok", bias, ambient, drift)
         except BeyondLimitError as error:

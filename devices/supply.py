@@ -18,6 +18,7 @@ class _Sources(Protocol):
     name: str
     gate_off: float
 
+    def switch_off(self) -> None: ...
     def _now(self) -> float: ...
     def _set_level(self, terminal: Terminal, level: float) -> None: ...
     def _set_output(self, terminal: Terminal, on: bool) -> None: ...
@@ -56,7 +57,7 @@ class Supply:
         with self.lock:
             job.proceed()
             if self.sentry is None or not self.sentry.is_alive():
-                self.sentry = Sentry(lambda: self.engine, self._interrupt)
+                self.sentry = Sentry(lambda: self.engine, self._interrupt, sources.switch_off)
             refuse_if_ending()
             self.quiescent = self.hold_read = None
             # Always by way of rest: a new gate level at the old drain voltage could be fatal.

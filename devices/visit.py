@@ -38,14 +38,21 @@ class Visited(NamedTuple):
     drift: float = math.nan
 
 
-def sweep_at_bias(vna: NetworkAnalyzer, read: Callable[[], Bias], job: Job) -> Bias:
+def sweep_at_bias(
+    vna: NetworkAnalyzer, read: Callable[[], Bias], unbias: Callable[[], None], job: Job
+) -> Bias:
     """Run one sweep, and return the bias after it. ``read`` raises an error beyond a limit."""
     job.proceed()
     sweep, due = vna.trigger(), time.monotonic() + _READ_EVERY
     try:
         while not sweep.ended(_TICK):
             job.proceed()
-            if time.monotonic() > due:
+            if vna.failing:
+                if not sweep.ended(_RF_FIRST):
+                    unbias()
+                    while not sweep.ended(_TICK):
+                        job.proceed()
+            elif time.monotonic() > due:
                 read()
                 due = time.monotonic() + _READ_EVERY
     except Exception:
@@ -56,8 +63,8 @@ def sweep_at_bias(vna: NetworkAnalyzer, read: Callable[[], Bias], job: Job) -> B
     if (error := sweep.exception()) is not None:
         raise error
     if vna.s is None:
-        # A pause may reach the VNA first, and then this job's own cancellation follows at once.
-        job.cancel.wait(_RF_FIRST + 2)
+        # Whoever stopped the VNA may be about to cancel this job too.
+        job.cancel.wait(_RF_FIRST)
         job.proceed()
         raise OSError(f"the sweep of {vna.name} was stopped")
     return read()

@@ -14,7 +14,7 @@ from ophyd.utils import LimitError
 from .base import Clock, Instrument, Job, finished
 from .capabilities import Range
 from .limits import DeviceLimits
-from .sentry import Sentry, handle_signals, refuse_if_ending, running_engine
+from .sentry import Sentry, bias_off_first, handle_signals, refuse_if_ending, running_engine
 
 _log = logging.getLogger(__name__)
 
@@ -69,6 +69,10 @@ class NetworkAnalyzer(Instrument):
         The instrument's frequencies, and one of `CALIBRATIONS`, as of the latest ``set``.
     s
         The latest sweep, of shape (frequencies, 2, 2); None from ``set`` until it is measured.
+    overflows
+        The number of its frequencies at which a reading was out of range, and is NaN.
+    failing
+        Whether the latest sweep has met an error, which is raised once the power is off.
     z0
         The reference resistance, in ohms.
     """
@@ -93,6 +97,7 @@ class NetworkAnalyzer(Instrument):
         self.frequency: NDArray[np.float64] = np.empty(0)
         self.calibration = "unknown"
         self.s: NDArray[np.complex128] | None = None
+        self.overflows, self.failing = 0, False
         self._sweep: Sweep | None = None
         self._switching = threading.RLock()
         self._on = self._failed = False
@@ -129,7 +134,7 @@ class NetworkAnalyzer(Instrument):
         if value is None:
             self.switch_off()
             return finished()
-        self.s = None
+        self.s, self.overflows = None, 0
         if value == self._sweep:
             return finished()
         self._sweep = None
@@ -139,6 +144,7 @@ class NetworkAnalyzer(Instrument):
         """Measure one sweep into ``s``."""
         self._end_job()
         sweep, self.s = self._sweep, None
+        self.overflows, self.failing = 0, False
         if sweep is None:
             raise RuntimeError(f"{self.name} has no sweep to run: set one first")
         self.check_value(sweep)
@@ -174,6 +180,8 @@ class NetworkAnalyzer(Instrument):
     def stop(self, *, success: bool = False) -> None:
         """Switch off, raising no error that has been raised before."""
         reported = self._failed
+        if success:  # As in `Instrument.stop`. The analyzer ends a sweep before its bias.
+            bias_off_first()
         try:
             self.switch_off()
         except OSError:
@@ -211,7 +219,7 @@ class NetworkAnalyzer(Instrument):
             self._power_on(job)
             s = np.array(self._measure(sweep, job.cancel), dtype=complex)
         except Exception as error:
-            self._sweep = None
+            self._sweep, self.failing = None, not job.cancel.is_set()
             try:
                 self._power_off()
             except OSError as second:
@@ -222,8 +230,12 @@ class NetworkAnalyzer(Instrument):
         if s.shape != (sweep.points, 2, 2):
             raise OSError(f"{self.name} returned {s.shape} values for {sweep.points} frequencies")
         # SCPI instruments write 9.9e37 for a reading that is out of range.
-        s[~(np.abs(s) < 1e30)] = complex(math.nan, math.nan)
-        self.s = s
+        beyond = ~(np.abs(s) < 1e30)
+        s[beyond] = complex(math.nan, math.nan)
+        if len(lost := self.frequency[beyond.any(axis=(1, 2))]):
+            message = "%s overflowed at %d frequencies from %g Hz on; those readings are NaN"
+            _log.warning(message, self.name, len(lost), lost[0])
+        self.s, self.overflows = s, len(lost)
 
     def _power_on(self, job: Job) -> None:
         with self._switching:

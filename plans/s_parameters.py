@@ -214,6 +214,8 @@ def cold_fet(
     currents = _currents(analyzer, gate_current_limit) if farthest else []
     if currents:
         biases.check([(0.0, 0.0)])
+    elif forward_gate is None:
+        _log.warning("The gate's limits allow no forward bias; forward_gate=0 says that is meant")
 
     def body() -> MsgGenerator[None]:
         for level in levels:

@@ -19,7 +19,7 @@ from .families import numbers
 from .metadata import chuck_metadata, plain
 from .resuming import Recalled
 from .runs import Run, bench_run, record
-from .stubs import finish, once, restart_here
+from .stubs import finish, once, restart_here, switch_off
 
 Point = tuple[float, float]
 
@@ -111,6 +111,8 @@ class Biases:
 
         def framed(run: Run) -> MsgGenerator[None]:
             yield from body()
+            # RF power is off since the last sweep, and tidying a VNA up can take seconds.
+            yield from switch_off(self.analyzer)
             yield from once(Msg("set", self.vna, None))
 
         run = bench_run(
@@ -166,7 +168,7 @@ class _Row:
             else:
                 dtype = "array" if np.ndim(value) else "number"
                 kind = {"dtype": dtype, "dtype_numpy": np.asarray(value).dtype.str}
-            of_vna = np.ndim(value) or name in ("calibration", "rf_power")
+            of_vna = np.ndim(value) or name in ("calibration", "rf_power", "overflows")
             source = self.biases.vna.name if of_vna else self.biases.analyzer.capabilities.model
             units = {"units": unit} if unit else {}
             keys[name] = {"source": source, "shape": list(np.shape(value)), **kind, **units}
@@ -181,6 +183,8 @@ class _Row:
         gate_unit, (response, response_unit) = GATE_UNITS[analyzer.drive], RESPONSES[analyzer.drive]
         dropped = self.biases.series * bias.current if self.biases.series else 0.0
         unmeasured = np.full((len(vna.frequency), 2, 2), complex(np.nan, np.nan))
+        if status == "ok":
+            status = "overflow" if vna.overflows == len(vna.frequency) else self.flag
         return [
             (gate, float(bias.gate), gate_unit),
             (drain, float(bias.drain - dropped), "V"),
@@ -190,7 +194,8 @@ class _Row:
             (f"{drain}_set", float(self.point[1]), "V"),
             (f"{current}_drift", float(drift), "A"),
             ("temperature", float(temperature), "degC"),
-            ("status", self.flag if status == "ok" else status, ""),
+            ("status", status, ""),
+            ("overflows", float(vna.overflows), ""),
             ("calibration", vna.calibration, ""),
             ("rf_power", float(sweep.power), "dBm"),
             ("frequency", vna.frequency, "Hz"),

@@ -22,7 +22,7 @@ _log = logging.getLogger(__name__)
 
 _MAKER = "(?i)^(Keysight|Agilent)"
 _POLL, _SLOWEST_POLL = 0.01, 1.0  # s
-_OFF_TIMEOUT = 1.5  # s for each try at switching off, for the bias may be waiting its turn
+_OFF_TIMEOUT = 1.5  # s for each try at switching off
 _RETRACE = 0.1  # s allowed for each pass beyond its sweep time
 
 
@@ -232,9 +232,6 @@ class KeysightPNA(Linked, NetworkAnalyzer):
             if (state := self._calibration()) != self.calibration:
                 raise OSError(f"{self.name}'s calibration was {self.calibration}, and is {state}")
             scpi.require_no_error()  # After a selection that failed, one trace is read twice.
-        if len(lost := self.frequency[~(np.abs(s) < 1e30).all(axis=(1, 2))]):
-            message = "%s overflowed at %d frequencies from %g Hz on; those readings are NaN"
-            _log.warning(message, self.name, len(lost), lost[0])
         return np.asarray(s)
 
     def _await(self, began: float, seconds: float, passes: int, cancel: threading.Event) -> None:

@@ -9,7 +9,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -17,16 +18,22 @@ import numpy as np
 import pytest
 from bluesky.utils import RunEngineInterrupted
 
-from pulsebench.analysis import Circuit, Extrinsic, Intrinsic
+from pulsebench.analysis import Circuit, Extrinsic, Intrinsic, IVRecorder
 from pulsebench.analysis.rf.circuit import EXTRINSIC_UNITS
 from pulsebench.devices.base import Clock
-from pulsebench.devices.drivers import KeysightPNA
-from pulsebench.devices.sim import SimulatedBench
-from pulsebench.plans import bias_grid, cold_fet
+from pulsebench.devices.drivers import Keithley2600B, KeysightPNA, TektronixScope
+from pulsebench.devices.sim import PRESETS, SimulatedBench
+from pulsebench.devices.sim.station import Station
+from pulsebench.plans import bias_grid, cold_fet, compare_switching
 from pulsebench.profiles import start_bench
 from pulsebench.storage import Store
 from pulsebench.testing.analyzers import assert_safe_order
-from pulsebench.testing.emulators import KeysightPNAEmulator
+from pulsebench.testing.emulators import (
+    Keithley2600BEmulator,
+    KeysightPNAEmulator,
+    LineServer,
+    TektronixEmulator,
+)
 from pulsebench.testing.emulators.pna_channel import MODE
 
 OFF, GATES, DRAINS = -4.0, [-1.5, -1.0], [2.0]
@@ -274,10 +281,16 @@ def test_a_vna_that_falls_silent_does_not_keep_the_bias_on(rig, run_engine, capl
     bench.pna.stuck.clear()
 
 
-def test_an_overflow_is_nan_with_a_warning(rig, run_engine, caplog):
-    bench = rig()
+def test_an_overflow_is_nan_with_a_stored_count(rig, run_engine, caplog):
+    bench, recorder = rig(), IVRecorder()
     bench.pna.overflows = [3]
-    data = run_engine(bench.plan(gate=GATES[:1])).plan_result
+    run_engine(bench.plan(gate=GATES[:1]), recorder)
+    bench.pna.overflows = range(10)
+    run_engine(bench.plan(gate=GATES[:1]), recorder)
+    data = recorder.s_data
+    assert data["overflows"].values.tolist() == [1, 10]
+    assert data["status"].values.tolist() == ["ok", "overflow"]
+    assert "overflowed at 1 biases, and the readings of 1 " in " ".join(data.attrs["warnings"])
     assert np.argwhere(np.isnan(data["s"].values[0])).tolist() == [[3, 1, 0]]
     assert "overflowed at 1 frequencies from 4e+09 Hz" in caplog.text
 
@@ -316,3 +329,25 @@ def test_from_init_and_check_to_the_transistor_s_s_parameters(rig, cli, tmp_path
             outer = Extrinsic(**{name: inner.pop(name) for name in EXTRINSIC_UNITS})
             expected = Circuit(Intrinsic(**inner), outer).s(data["frequency"].values)
             assert s == pytest.approx(expected, rel=0.005, abs=0.002)
+
+
+def test_an_edge_is_predicted_through_three_drivers(run_engine):
+    station = Station(replace(PRESETS["ldmos"].transistor, stages=((1.0, 1e-3),)), load=50)
+    screen = TektronixEmulator(station)
+    with (
+        Keithley2600BEmulator(station) as smu,
+        KeysightPNAEmulator(station, lock=smu.server.lock) as pna,
+        LineServer(screen.handle, lock=smu.server.lock) as server,
+        closing(Keithley2600B(smu.resource, gate_off=0.0, clock=station)) as analyzer,
+        closing(KeysightPNA(pna.resource, clock=station)) as vna,
+        closing(TektronixScope(server.resource, clock=station)) as scope,
+    ):
+        smu.probe = screen.see
+        options = {"supply": 10, "load": 50, "frequency": (5e7, 2e9), "points": 11}
+        gate, timing = np.linspace(4, 6, 5), {"pulse_length": 2e-4, "averages": 4, "hold": 0.1}
+        plan = compare_switching(analyzer, vna, scope, gate, **options, **timing)
+        result = run_engine(plan).plan_result
+        assert not pna.output
+        assert_safe_order(smu.history, 0.0)
+    assert result.supply == pytest.approx(10, abs=0.01)
+    assert result.swing == pytest.approx(result.measured.swing, rel=0.02)

@@ -2,6 +2,7 @@ import json
 import logging
 import threading
 import time
+from contextlib import suppress
 from functools import partial
 from itertools import pairwise
 
@@ -17,6 +18,10 @@ from pulsebench.devices import DeviceLimits, visit
 from pulsebench.devices.sim import PRESETS, SimulatedBench
 
 RF = {"frequency": (1e8, 1e10), "points": 5}
+
+
+class InOrder(list):
+    add = list.append
 
 
 def grid(bench, gate=(5, 6), drain=(5,), **options):
@@ -261,6 +266,37 @@ def test_a_vna_that_fails_keeps_its_error_and_the_earlier_biases(engine, docs, b
     assert replayed(docs).s_data.sizes["bias"] == 1
     bench.vna._set_output = lambda on: None
     bench.vna.close()
+
+
+@pytest.mark.parametrize("ending", ["pause", "halt", "error", "end"])
+def test_the_bias_does_not_wait_for_a_stuck_vna(engine, bench, monkeypatch, ending):
+    monkeypatch.setattr(visit, "_RF_FIRST", 0.02)
+    measure, stuck, waited = bench.vna._measure, [], []
+
+    def set_output(on):
+        if stuck and not on:
+            deadline = time.monotonic() + 3
+            while bench.history[-1].drain is not None and time.monotonic() < deadline:
+                time.sleep(0.005)
+            waited.append(bench.history[-1].drain)
+
+    def last_sweep(sweep, cancel):
+        if ending == "end":
+            engine.subscribe(lambda *_: stuck.append(True), "event")
+            return measure(sweep, cancel)
+        stuck.append(True)
+        if ending == "error":
+            raise OSError("no reply")
+        # The RunEngine stops its devices in the order of a set.
+        engine._movable_objs_touched = InOrder([bench.vna, bench.analyzer])
+        threading.Thread(target=engine.request_pause if ending == "pause" else engine.halt).start()
+        assert cancel.wait(10)
+        return measure(sweep, cancel)
+
+    bench.vna._set_output, bench.vna._measure = set_output, last_sweep
+    with suppress(RunEngineInterrupted, OSError):
+        engine(grid(bench, [5]))
+    assert set(waited) == {None}
 
 
 def test_a_bias_that_runs_away_during_a_sweep_is_removed(engine, bench, monkeypatch):
