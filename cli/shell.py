@@ -105,7 +105,6 @@ def _explain(
     tb_offset: Any = None,
 ) -> None:
     """Give the reason alone for a pause or for a refusal of ours, and else the usual traceback."""
-    from bluesky.run_engine import TransitionError
     from bluesky.utils import Plan, RunEngineInterrupted
 
     *_, frame = (frame for frame, _ in walk_tb(trace))
@@ -118,7 +117,7 @@ def _explain(
         if isinstance(plan := frame.f_locals.get("plan"), Plan):
             plan._stack = None  # Or bluesky warns, some lines later, that it was never run.
         print(f"Not started: another plan is paused, {state}")
-    elif isinstance(error, TransitionError) and bench.RE.state == "idle":
+    elif kind.__name__ == "TransitionError" and bench.RE.state == "idle":
         print("No plan is paused.")
     elif ours and isinstance(error, ValueError | OSError):
         sys.last_type, sys.last_value, sys.last_traceback = kind, error, trace  # For %tb and %debug

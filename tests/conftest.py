@@ -1,4 +1,5 @@
 import functools
+import gc
 import json
 import os
 import re
@@ -15,6 +16,8 @@ from pulsebench.cli import main
 from pulsebench.storage import read_iv
 
 os.environ["MPLBACKEND"] = "Agg"
+# With all the libraries loaded, a full collection takes over half a second.
+gc.set_threshold(50_000)
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -72,6 +72,7 @@ def test_the_banner_works_as_typed(tmp_path):
         assert len(names["db"][-1].table()) == 2
         assert [run.start["scan_id"] for run in names["db"](plan_name="pulsed_iv")] == [1]
         assert isinstance(names["db"], Broker)
+        names["drain"] = names["drain"][::2]
         second = eval(lines[1], names).plan_result  # Last, to spare the catalog its runs.
         assert second.resistance.rth == pytest.approx(bench.simulation.transistor.rth, rel=0.03)
     figure = second.plot().figure

@@ -70,12 +70,11 @@ def tiled_process():
     forks = "forkserver" in multiprocessing.get_all_start_methods()
     context = multiprocessing.get_context("forkserver" if forks else "spawn")
     if forks:
-        context.set_forkserver_preload(
-            ["tiled.server.app", "tiled.catalog.adapter", "tiled.config"]
-        )
+        parts = "server.app catalog.adapter config commandline.main adapters.parquet adapters.zarr"
+        context.set_forkserver_preload(["databroker", *(f"tiled.{p}" for p in parts.split())])
 
     def start(script, **names):
-        script = f"import gc; gc.freeze()\n{dedent(script)}"
+        script = f"import gc; gc.freeze(); gc.set_threshold(50_000)\n{dedent(script)}"
         process = context.Process(target=exec, args=(script, names))
         process.start()
         return process
