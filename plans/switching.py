@@ -21,6 +21,7 @@ from .stubs import finish, restart_here
 from .waveform import Capture
 
 _LEAST_LEVELS, _LEAST_POINTS = 3, 4
+_USUAL_PULSE = 1e-6  # s
 _TRIAL = 0.2  # of the supply: the drain source's level while the resistor is in doubt
 _STATED, _SEEN = 0.02, 0.1  # how far the resistor may be from z0, and its measured value from it
 _LEAST_CURRENT = 0.05  # of what a short would draw through the resistor
@@ -36,7 +37,7 @@ def compare_switching(
     supply: float,
     load: float,
     frequency: Sequence[float],
-    pulse_length: float = 1e-6,
+    pulse_length: float | None = None,
     separation: float | None = None,
     averages: int = 16,
     points: int = 201,
@@ -69,7 +70,9 @@ def compare_switching(
         The resistor that you have fitted, in ohms. It must be the VNA's reference resistance.
     frequency, points, rf_power, if_bandwidth, rf_averages
         As in `bias_grid`.
-    pulse_length, separation, averages
+    pulse_length
+        In seconds; by default 1 µs, or the shortest usable pulse of a slower analyzer.
+    separation, averages
         As in `capture_pulse`.
     hold
         Seconds at each bias before its pulses or its sweep.
@@ -88,6 +91,9 @@ def compare_switching(
     biases, gates = Biases.of(arguments), numbers("gate", gate)
     _check(biases, scope, gates, supply, load)
     biases.series = load
+    if pulse_length is None:
+        shortest = analyzer.capabilities.pulse_length.low, analyzer.shortest_usable_pulse or 0.0
+        pulse_length = arguments["pulse_length"] = max(_USUAL_PULSE, *shortest)
     biases.check([(level, supply) for level in gates])
 
     def capture(start: float, end: float, volts: float, count: int) -> Capture:

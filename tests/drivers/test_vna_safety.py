@@ -344,7 +344,7 @@ def test_an_edge_is_predicted_through_three_drivers(run_engine):
     ):
         smu.probe = screen.see
         options = {"supply": 10, "load": 50, "frequency": (5e7, 2e9), "points": 11}
-        gate, timing = np.linspace(4, 6, 5), {"pulse_length": 2e-4, "averages": 4, "hold": 0.1}
+        gate, timing = np.linspace(4, 6, 5), {"averages": 4, "hold": 0.1}
         plan = compare_switching(analyzer, vna, scope, gate, **options, **timing)
         result = run_engine(plan).plan_result
         assert not pna.output

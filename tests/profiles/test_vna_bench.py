@@ -91,6 +91,17 @@ def test_a_recipe_continues_without_its_finished_runs(cli, monkeypatch, capsys):
     assert str(done).count("'biases': 1") == 2
 
 
+def test_a_simulated_profile_takes_the_drain_resistor(cli):
+    cli("init", "--device", "mesfet")
+    Path("load.toml").write_text(Path("bench.toml").read_text().replace("# drain_l", "drain_l"))
+    Path("recipe.toml").write_text(
+        "[[steps]]\nplan = 'compare_switching'\ngate = [-2.4, -2.1, -1.8]\n"
+        "supply = 6\nload = 50\nfrequency = [1e7, 2e9]\npoints = 11\n"
+    )
+    (step,) = cli("run", "load.toml", "recipe.toml")["steps"]
+    assert step["result"]["supply"] == pytest.approx(6, abs=0.02)
+
+
 def test_a_real_vna_needs_a_rating_for_rf_power(cli):
     blanks = cli("init", "--analyzer", "keithley2600b", "--vna", "pna")["fill_in"]
     assert {"device.limits.rf_power", "vna.resource"} <= set(blanks)
