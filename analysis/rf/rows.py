@@ -38,7 +38,7 @@ def with_noise(data: xr.Dataset, columns: Mapping[str, Any]) -> xr.Dataset:
     hertz = columns["noise_frequency"][0]
     data = data.assign_coords(noise_frequency=("noise_frequency", hertz, {"units": "Hz"}))
     for name, (unit, kind) in NOISE.items():
-        values = np.full((data.sizes["bias"], len(hertz)), np.nan, kind)
+        values: Any = np.full((data.sizes["bias"], len(hertz)), np.nan, kind)
         values[: len(columns[name])] = columns[name]  # A replay may not have come to the rest.
         data[name] = (("bias", "noise_frequency"), values, {"units": unit} if unit else {})
     return data

@@ -17,7 +17,7 @@ from pulsebench.plans import (
 def test_diode_transfer_and_a_forward_hold(wire, kind, run_engine):
     analyzer, emulator = wire(kind, "mesfet")
     diode, limit = PRESETS["mesfet"].transistor.diode, {"gate_current_limit": 5e-3}
-    data = run_engine(gate_diode(analyzer, 2.0, temperature=25, **limit)).plan_result
+    data = run_engine(gate_diode(analyzer, 2.0, averages=16, temperature=25, **limit)).plan_result
     assert data["status"].values[-1] == {"2600B": "compliance", "4200A": "gate_limit"}[kind]
     assert 2.5e-3 < data["ig"].max() < 5.01e-3
     found = qualify(data)["diode_n"]
@@ -31,7 +31,7 @@ def test_diode_transfer_and_a_forward_hold(wire, kind, run_engine):
     with pytest.raises(ValueError, match="gate"):
         run_engine(hold_quiescent(analyzer, (0.6, 0), 0.1, gate_current_limit=1e-4))
 
-    data = run_engine(transfer_iv(analyzer, [-1.5, -3], [1.0])).plan_result
+    data = run_engine(transfer_iv(analyzer, [-1.5, -3], [1.0], averages=4)).plan_result
     assert data["id"].values == pytest.approx([0.11, 0], abs=0.02)
     assert emulator.outputs == (None, None)
 

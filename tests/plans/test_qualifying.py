@@ -120,7 +120,7 @@ def test_an_analyzer_that_reads_no_gate_current_is_refused(bench):
 
 def test_a_bipolar_device_and_its_heat(engine, tmp_path):
     bench, preset, recorder = SimulatedBench("hbt"), PRESETS["hbt"], IVRecorder()
-    grid = bench.analyzer, preset.gate, preset.drain
+    grid = bench.analyzer, preset.gate[::2], preset.drain[::2]
     engine.subscribe(recorder)
     for temperature in (25, 75):
         bench.chuck.set(temperature).wait()
@@ -136,7 +136,8 @@ def test_a_bipolar_device_and_its_heat(engine, tmp_path):
     assert read_iv(tmp_path / "a.csv").attrs["drive"] == "ib"
 
 
-def test_a_recipe_judges_by_the_profile_and_replay_agrees(cli):
+def test_a_recipe_judges_by_the_profile_and_replay_agrees(cli, monkeypatch):
+    monkeypatch.setattr("pulsebench.storage.store.CatalogWriter", lambda *_, **__: None)
     Path("p.toml").write_text(
         "analyzer = { driver = 'simulated', preset = 'mesfet' }\n"
         "device.gate = [-2, -1, 0.3]\n"

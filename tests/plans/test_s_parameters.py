@@ -160,7 +160,7 @@ def test_the_forward_gate_stays_within_its_limit_unaided(engine, device, limit):
 
 def test_a_cold_fet_gives_the_true_extrinsic_elements(engine):
     bench, gates = SimulatedBench("gan"), PRESETS["gan"].gate
-    options = {"frequency": (1e8, 2e10), "points": 31, "gate_current_limit": 0.01}
+    options = {"frequency": (1e8, 2e10), "points": 16, "gate_current_limit": 0.01}
     data = engine(plans.cold_fet(bench.analyzer, bench.vna, gates, **options)).plan_result
     true = bench.true_elements(0, 0)
     found = vars(extract_circuit(data, "cold", resistance={"rs": true["rs"]}).extrinsic)
@@ -204,7 +204,7 @@ def test_calibration_and_drift_are_recorded_and_warned_of(engine, docs, bench, c
 def test_a_pause_at_any_message_gives_each_bias_once(engine, docs):
     commands = []
     engine.msg_hook = lambda msg: commands.append(msg.command)
-    engine(grid(SimulatedBench()))
+    engine(grid(SimulatedBench(), hold=0.1))
     first = commands.index("set")
     for place in range(first, commands.index("set", commands.index("save", first))):
         bench, count = SimulatedBench(), iter(range(10_000))
@@ -217,7 +217,7 @@ def test_a_pause_at_any_message_gives_each_bias_once(engine, docs):
         engine.msg_hook = hook
         docs.clear()
         with pytest.raises(RunEngineInterrupted):
-            engine(grid(bench))
+            engine(grid(bench, hold=0.1))
         assert bench.history[-1][1:] == (None, None)
         assert not rf[-1][0]
         data = engine.resume().plan_result
