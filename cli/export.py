@@ -1,6 +1,7 @@
 """The command ``export``: a model or a thermal network, for a circuit simulator."""
 
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .command import Answer, Command
@@ -65,7 +66,11 @@ def _export(args: Namespace) -> Answer:
 
     origin = provenance_of(args)
     # A model gets passed on, so its header names the inputs without their folders.
-    words = as_words(origin | {"settings": origin["settings"] | {"inputs": None}})
+    settings = origin["settings"] | {"inputs": None}
+    settings["model"] = args.model and [Path(model).name for model in args.model]
+    for option in ("extrinsic", "open", "short"):
+        settings[option] = settings[option] and Path(settings[option]).name
+    words = as_words(origin | {"settings": settings})
     header = [f"source: {words['derived_from'] or 'stated stages'}"]
     header.append(f"settings: {words['derived_with']}")
     header += subject.notes

@@ -65,8 +65,8 @@ def _delayed(circuit: Circuit, voltage: Symbol, tau: Symbol) -> Symbol:
     circuit.notes.append("The delay is an all-pass, within 0.1 degree up to 1 / (2 pi tau).")
     level, rate = circuit.node("delay1"), circuit.node("delay2")
     circuit.add("capacitor", "hold1", level, GROUND, tau / 2)
-    circuit.add("source", "feed1", GROUND, level, across(rate))
+    circuit.add("source", "feed1", level, GROUND, -across(rate))
     circuit.add("capacitor", "hold2", rate, GROUND, tau / 6)
-    circuit.add("source", "feed2", GROUND, rate, voltage - across(level) - across(rate))
+    circuit.add("source", "feed2", rate, GROUND, across(level) + across(rate) - voltage)
     delayed: Symbol = voltage - 2 * across(rate)
     return delayed

@@ -35,6 +35,7 @@ def write_veriloga(circuit: Circuit) -> str:
 
 
 def _between(*nodes: str) -> str:
+    assert nodes[0] != GROUND, "a branch of one node runs to ground, and would change its sign"
     return ", ".join(node for node in nodes if node != GROUND)
 
 
