@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from ..analysis import Dispersion, GainFigures, ScalingRules, SCorrection
 from ..analysis.data import Floats, Ints, group_rows
@@ -174,7 +174,11 @@ def _corrected(result: SCorrection, ax: Axes) -> None:
 
 def _frequency_axis(ax: Axes, label: str, title: str) -> None:
     ax.set(xscale="log", xlabel="Frequency", ylabel=label, title=title)
+    low, high = ax.get_xlim()
+    if high < 100 * low:  # Too few decades to label those alone.
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(EngFormatter("Hz"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
 
 
 def _table(biases: Sequence[dict[str, float]]) -> Floats:

@@ -31,7 +31,8 @@ class Cutoff(Result):
         The frequencies in Hz that gave the value, and the gain's slope there in dB per decade.
     spread
         In Hz, the rms by which single frequencies disagree with the value. For an extrapolation
-        that covers all from the band upward. It holds no error of the calibration.
+        that covers all from the band upward. It holds no error of the calibration, and is no
+        uncertainty of where the gain really reaches one beyond the band.
     """
 
     value: float | None = None
@@ -49,9 +50,11 @@ class Cutoff(Result):
 
     @property
     def amount(self) -> str:
-        """The value with its spread."""
+        """The value: with its spread if measured, and else as the rough figure that it is."""
         if self.value is None:
             return "cannot tell"
+        if self.method != "measured":
+            return "about " + quantity(float(f"{self.value:.3g}"), "Hz")
         return quantity(self.value, "Hz", self.spread and max(self.spread, 1e-3 * self.value))
 
     @property
@@ -60,8 +63,9 @@ class Cutoff(Result):
         if self.band is None:
             return self.reason or ""
         ends = dict.fromkeys(quantity(float(f"{end:.3g}"), "Hz") for end in self.band)
-        slope = "" if self.slope is None else f", at {self.slope:.1f} dB/decade"
-        return f"{self.method} from {' to '.join(ends)}{slope}"
+        how = "" if self.method == "measured" else " at -20 dB/decade, by convention,"
+        slope = "" if self.slope is None else f", where the slope is {self.slope:.1f} dB/decade"
+        return f"{self.method}{how} from {' to '.join(ends)}{slope}"
 
 
 NO_GAIN = Cutoff(reason="no gain in the band")

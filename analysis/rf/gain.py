@@ -12,13 +12,15 @@ from .bias_points import bias_text, conditions, good_biases, in_columns, spaced
 from .cutoff import NO_GAIN, Cutoff, cutoff
 from .data import NOISE, Complex, matrices
 
+LEGEND = "m is measured; e is extrapolated, and a assumed, at -20 dB/decade"
 _GAINS = ("h21", "u", "msg", "mag", "max_gain")
 _AT_FREQUENCY = ("h21", "u", "max_gain", "k", "mu")
 # S21 and S12 this alike are those of a passive device, whose U is one error over another.
 _RECIPROCAL = 0.2
 _MOST_REFLECTION = 1.1
 _CALIBRATION = 0.005  # a usual relative error of S11 and S22
-_FAR = 2.0  # times the highest frequency
+# Times the highest frequency. U steepens soon beyond the band, while h21 keeps its slope.
+_FAR = {"ft": 2.0, "fmax": 1.2}
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ class GainFigures(Result):
             where = f" at {bias_text(best.bias)}: {found.origin}" if found.value else ""
             lines.append((label, found.amount + where))
         cells = self.cells()
-        note = f"gains at {quantity(self.frequency, 'Hz')}; m measured, e extrapolated, a assumed"
+        note = f"gains at {quantity(self.frequency, 'Hz')}; {LEGEND}"
         shown = f"{len(cells) - 1} of " * (len(cells) - 1 < len(self.biases))
         return [*lines, (f"{shown}{len(self.biases)} biases", note), *in_columns(cells)]
 
@@ -208,10 +210,11 @@ def _doubts(biases: list[BiasGain], frequency: Floats, s: Complex) -> list[str]:
                 f"cannot tell {label} at {reasons.total()} of {len(found)} biases: {listed}"
             )
         top = frequency[np.isfinite(s).all(axis=(2, 3)).any(axis=0)][-1]
-        if (reach := max(each.value or 0 for each in found) / top) > _FAR:
+        if (reach := max(each.value or 0 for each in found) / top) > _FAR[name]:
             notes.append(
                 f"the peak {label} lies at {reach:.1f} times the highest frequency: it is the "
                 "customary figure at 20 dB/decade, and the gain itself may reach one much sooner"
+                + (", often by a quarter or more" if name == "fmax" else " or later")
             )
     if any(cut.method == "assumed" for bias in biases for cut in (bias.ft, bias.fmax)):
         notes.append("the slope of 20 dB/decade is assumed; a sweep of frequency would check it")

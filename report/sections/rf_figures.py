@@ -9,6 +9,7 @@ from ...analysis import InsufficientDataError, correct_s, dispersion, gain_figur
 from ...analysis.family import SAME_AMBIENT, split
 from ...analysis.results import quantity
 from ...analysis.rf.bias_points import bias_text, steps
+from ...analysis.rf.gain import LEGEND
 from ..content import Headline, Picture, Section, Table, picture_of
 from ..inputs import Inputs
 from ..rf_figures import draw_conductance, draw_cutoffs, draw_gains, draw_stability, has_cutoffs
@@ -36,7 +37,7 @@ def fill_gain(inputs: Inputs, section: Section) -> None:
         section.pictures.append(Picture("Stability there.", partial(draw_stability, found)))
     head, *rows = found.cells()
     caption = f"{len(rows)} of {len(found.biases)} biases, at {quantity(found.frequency, 'Hz')}"
-    section.tables.append(Table(caption, head, rows, note="m is measured, and e extrapolated."))
+    section.tables.append(Table(caption, head, rows, note=f"{LEGEND}."))
 
 
 def fill_dispersion(inputs: Inputs, section: Section) -> None:

@@ -5,6 +5,7 @@ import pytest
 import skrf
 from hypothesis import given
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 
 from pulsebench.analysis import (
     Circuit,
@@ -15,6 +16,7 @@ from pulsebench.analysis import (
     s_data,
 )
 from pulsebench.analysis.rf.cutoff import cutoff
+from pulsebench.report.rf_figures import draw_stability
 from pulsebench.storage import read_s
 
 CORE = {"cgs": 4e-13, "cgd": 3e-14, "cds": 8e-14, "ri": 3.0, "gm": 0.06, "gds": 4e-3, "tau": 0.0}
@@ -84,6 +86,23 @@ def test_a_slope_that_steepens_later_is_not_extrapolated():
     frequency = np.linspace(1e9, 20e9, 60)
     gain = (2e11 / frequency) ** 2 / (1 + (frequency / 9e9) ** 4)
     assert "higher frequencies" in cutoff(frequency, gain).reason
+
+
+def test_an_extrapolation_names_its_convention_and_claims_no_uncertainty():
+    result = gain_figures(fet(40e9, SHELL, tau=1e-12))
+    (_, ft), (_, fmax) = result.rows()[:2]
+    assert "+/-" in ft
+    assert "+/-" not in fmax
+    assert "extrapolated at -20 dB/decade, by convention" in fmax
+    assert "the peak fmax" in result.warnings[0]
+
+
+def test_a_narrow_band_has_few_frequency_labels():
+    draw_stability(
+        gain_figures(fet(14e9).isel(frequency=slice(28, None))), ax := Figure().subplots()
+    )
+    assert not any(label.get_text() for label in ax.get_xticklabels(minor=True))
+    assert {"5 GHz", "10 GHz"} <= {label.get_text() for label in ax.get_xticklabels()}
 
 
 def test_noise_on_a_cold_fet_makes_no_cutoff():
