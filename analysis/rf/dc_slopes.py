@@ -69,8 +69,9 @@ def _local(x: Floats, y: Floats, at: Floats) -> Floats:
     scatter = np.minimum(noise(x, y), np.abs(y)) if len(x) > 8 else np.zeros(len(x))
     y, chords = y[order], np.diff(y) / np.diff(x)
     for_value, for_slope = weights(order.shape[1])
-    slope = (for_slope * y).sum(axis=1)
-    chord, *rivals = ((weights(n)[1] * y[:, :n]).sum(axis=1) for n in range(2, len(y.T) + 1))
+    rise = y - y[:, :1]  # Equal readings then have no slope, not one of rounding errors.
+    chord, *rivals = ((weights(n)[1] * rise[:, :n]).sum(axis=1) for n in range(2, len(y.T) + 1))
+    slope = rivals[-1]
     # Polynomials can agree by chance on a grid too coarse for the curve, but it bends sharply then.
     bend = np.abs(rivals[0] - chord)
     coarse = bend if len(x) == 3 else bend**2 / (bend + np.abs(slope) + 1e-300)

@@ -19,6 +19,9 @@ from .data import Complex, bias_names, matrices, s_data
 
 # A law in this power of the absolute temperature, as of mobility, shows what the fit's form costs.
 _RIVAL_EXPONENT = -1.5
+# The chuck warms the whole device, and the power mostly its channel. No set of steady biases tells
+# the two apart, so this share of the self-heating is allowed not to act as the chuck's heat does.
+_NOT_CHANNEL = 0.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,9 +114,9 @@ def correct_s(
     heat = (data[names[1]].values * data[names[2]].values).clip(0)
     # The uncertainty of Rth moves the measured temperatures and the target's together.
     other = replace(rth, rth=value + rth_sigma) if isinstance(rth, ThermalResistance) else rth
-    channels = np.array(
-        [heated(r, np.r_[ambient, temperature], np.r_[heat, power]) for r in (rth, other)]
-    )
+    chuck, watts = np.r_[ambient, temperature], np.r_[heat, power]
+    cases = ((rth, watts), (other, watts), (rth, (1 - _NOT_CHANNEL) * watts))
+    channels = np.array([heated(own, chuck, load) for own, load in cases])
     channel, chuck_sigma = float(channels[0, -1]), data.attrs.get("chuck_sigma", CHUCK_SIGMA)
 
     result = np.empty((len(groups), *s.shape[1:]), dtype=complex)
@@ -233,12 +236,13 @@ def _moved(
 ) -> tuple[Complex, Floats]:
     """Return one bias's S at the target, and its uncertainty.
 
-    `kelvin` holds the readings' temperatures and then the target's, in a row for Rth and another
-    for Rth plus its uncertainty.
+    `kelvin` holds the readings' temperatures and then the target's, in a row for Rth and further
+    ones for each doubt about the self-heating.
     """
     exponent = 0.0 if logarithmic else 1.0
     weights = _weights(kelvin[0], degree, exponent)
-    rivals = [_weights(kelvin[0], degree, _RIVAL_EXPONENT), _weights(kelvin[1], degree, exponent)]
+    rivals = [_weights(kelvin[0], degree, _RIVAL_EXPONENT)]
+    rivals += [_weights(row, degree, exponent) for row in kelvin[1:]]
     if len(s) > degree + 1 and len(set(steps(kelvin[0, :-1], SAME_AMBIENT))) > degree + 1:
         rivals.append(_weights(kelvin[0], degree + 1, exponent))
     misses = np.abs(np.tensordot(np.array(rivals) - weights, s, 1)) ** 2

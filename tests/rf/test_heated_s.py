@@ -119,6 +119,13 @@ def test_measured_hemts_have_about_their_dc_gm_at_rf(shared, name):
     assert result.gm_ratio_spread < 0.15
 
 
+@pytest.fixture
+def all_in_the_channel(monkeypatch):
+    """This MOSFET has one temperature, so the other parts of the uncertainty must do alone."""
+    monkeypatch.setattr("pulsebench.analysis.rf.s_correction._NOT_CHANNEL", 0)
+
+
+@pytest.mark.usefixtures("all_in_the_channel")
 @pytest.mark.parametrize(
     ("ambients", "order", "most"),
     [((25, 85), None, 0.15), ((25, 85), 1, 0.3), ((25, 55, 85), None, 0.03)],
@@ -143,11 +150,22 @@ def test_a_quiescent_bias_keeps_its_own_measurement(mosfet):
     np.testing.assert_allclose(result.data["s"][9], data["s"][9], atol=1e-3)
 
 
+@pytest.mark.usefixtures("all_in_the_channel")
 def test_noise_is_part_of_the_uncertainty(mosfet):
     data = combine_s(map(mosfet, (25, 55, 85)))
     noise = 0.01 * np.random.default_rng(0).normal(size=(*data["s"].shape, 2)) @ [1, 1j]
     result = correct_s(data.assign(s=data["s"] + noise), rth=RTH, temperature=25, power=0)
     assert result.s_sigma == pytest.approx(miss(result.data, mosfet(25, 0)), 0.25)
+
+
+def test_a_part_that_follows_the_chuck_alone_is_within_the_uncertainty():
+    def measured(ambient, current=0.1):
+        s = np.zeros((1, 2, 2))
+        s[0, 1, 0] = 9 - 0.01 * (ambient + RTH * 5 * current) - 0.003 * ambient
+        return s_data(1e9, s, {"vgs": 1, "vds": 5, "id": current, "temperature": ambient})
+
+    result = correct_s(combine_s(map(measured, (25, 55, 85))), rth=RTH, temperature=25, power=0)
+    assert result.s_sigma == pytest.approx(miss(result.data, measured(25, 0)), 0.3)
 
 
 def test_what_the_correction_cannot_use_is_named(mosfet):
