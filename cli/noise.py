@@ -106,7 +106,8 @@ def _study(args: Namespace) -> "tuple[list[BiasNoise], list[str]]":
         raise InsufficientDataError(refusals[0])
     doubts = list(extract().warnings)
     if args.bias is None and (rest := count - len(found)):
-        doubts.append("; ".join([f"left out {rest} of {count} biases", *refusals[:1]]))
+        why = refusals[:1] or ["they are flagged, or have no drain voltage"]
+        doubts.append("; ".join([f"left out {rest} of {count} biases", *why]))
     return found, doubts
 
 

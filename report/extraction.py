@@ -75,7 +75,7 @@ def draw_flatness(extraction: Extraction, bias: int, ax: Axes) -> None:
             off = 100 * (alone[name] / value - 1)
             ax.plot(alone["frequency"], off.where(abs(off) < _WIDEST), style, label=name, lw=1)
     ax.update_datalim([(0, -1), (0, 1)], updatex=False)
-    ax.set(xlabel="Frequency", ylabel=f"From the extracted value (%, shown to {_WIDEST:g})")
+    ax.set(xlabel="Frequency", ylabel=f"Deviation (%, shown to {_WIDEST:g})")
     ax.xaxis.set_major_formatter(EngFormatter("Hz"))
     ax.locator_params(axis="x", nbins=5)
 

@@ -7,16 +7,23 @@ import numpy as np
 
 from ..results import InsufficientDataError, quantity
 from .channel import access_resistance
+from .circuit import EXTRINSIC_UNITS
 from .cold_model import ASYMMETRY, ColdSet, cold_problem
 from .joint import Joint, Prior
 
 _ACCESS = ("rs", "rd")
 _PADS = ("cpg", "cpd")
 _USABLE, _GOOD = 0.5, 0.15  # uncertainty over value
+_UNCHECKED = 0.1  # of Rs + Rd, allowed for a relation that nothing confirms
+_LUMPED = 0.01  # of any element, allowed for a lumped circuit's likeness to a real layout
+_OF_PORT = 0.02  # of a port's whole capacitance, allowed for telling the pad from the device
+
+#: Uncertainties of elements, or of their sums, that come from what the model assumes.
+Doubts = dict[tuple[str, ...], float]
 
 
-def fit_cold(cold: ColdSet, known: Mapping[str, float]) -> tuple[Joint, str, list[str]]:
-    """Return the fit, the relation that fixed its resistances, and warnings.
+def fit_cold(cold: ColdSet, known: Mapping[str, float]) -> tuple[Joint, str, list[str], Doubts]:
+    """Return the fit, the relation that fixed its resistances, warnings and doubts.
 
     An open channel shows Rs + Rch / 2 and Rd + Rch / 2, so one more relation must tell Rch.
     """
@@ -29,11 +36,21 @@ def fit_cold(cold: ColdSet, known: Mapping[str, float]) -> tuple[Joint, str, lis
         own = fit.own | {"rch": np.where(rest, fit.own["rch"], known["rch"])}
         fit = replace(fit, own=own, own_free={**fit.own_free, "rch": ~cold.pinched & rest})
     stated = [name for name in known if name != "rg"]
-    fit = _with_asymmetry(_apart(fit, cold) if stated else fit, cold)
+    fit, freest = _with_asymmetry(_apart(fit, cold) if stated else fit, cold)
+    doubts: Doubts = {}
     if stated:
         relation = f"the DC value of {' and '.join(stated)}"
     else:
-        fit, relation = _related(fit, cold, notes)
+        fit, relation, doubts[_ACCESS] = _related(fit, cold, notes)
+    for name in EXTRINSIC_UNITS:
+        doubts[name,] = _LUMPED * abs(fit.shared[name])
+    for name, inner, sides in (("cpg", "excess", 2), ("cpd", "cds", 1)):
+        # A pad is a part of its port's capacitance, and holds any asymmetry that the fit lacks.
+        pad = abs(fit.shared[name])
+        port = pad + abs(fit.shared[inner]) + sides * fit.shared["cb"]
+        doubts[name,] = np.hypot(_OF_PORT * port, min(abs(freest.shared[name] - pad), pad))
+    if not cold.pinched.all():  # Rg holds what is wrong in the channel's share, Rch/3 to Rch/4.
+        doubts["rg",] = np.hypot(doubts["rg",], fit.own["rch"][-1] / 12)
     if cold.series.any():
         slope = quantity(fit.shared["slope"], "V", fit.sigma("slope"))
         relation += f"; a gate-current series took out nkT/qIg (nkT/q {slope})"
@@ -44,7 +61,7 @@ def fit_cold(cold: ColdSet, known: Mapping[str, float]) -> tuple[Joint, str, lis
         )
     if not cold.pinched.any():
         notes.append("no cold bias is pinched off, so the pads hold some of the device; add one")
-    return fit, relation, notes
+    return fit, relation, notes, doubts
 
 
 def _apart(fit: Joint, cold: ColdSet) -> Joint:
@@ -53,13 +70,16 @@ def _apart(fit: Joint, cold: ColdSet) -> Joint:
     return replace(fit, own_free={**fit.own_free, "ri": free, "rgd": free})
 
 
-def _with_asymmetry(problem: Joint, cold: ColdSet) -> Joint:
-    """Solve, and tell the pads from the device's own capacitances where the data can."""
+def _with_asymmetry(problem: Joint, cold: ColdSet) -> tuple[Joint, Joint]:
+    """Solve, and tell the pads from the device's own capacitances where the data can.
+
+    The second fit is the one that assumes least.
+    """
     if not cold.pinched.any():
-        return _eased(problem)
+        return (fit := _eased(problem)), fit
     if cold.insulated:
         # An insulated gate is far from symmetric, and most of what looks like pads lies inside.
-        return _eased(_freed(problem, ASYMMETRY, 0.8))
+        return (fit := _eased(_freed(problem, ASYMMETRY, 0.8))), fit
     fit = _eased(problem)
     for names in (ASYMMETRY[:1], ASYMMETRY):
         freer = _eased(_freed(problem, names, 0.5))
@@ -70,7 +90,7 @@ def _with_asymmetry(problem: Joint, cold: ColdSet) -> Joint:
         better = freer.error < fit.error and freer.shared["cds"] > -2 * freer.sigma("cds")
         if shown and sharp and better:
             fit = freer
-    return fit
+    return fit, freer
 
 
 def _freed(problem: Joint, names: tuple[str, ...], share: float) -> Joint:
@@ -89,8 +109,11 @@ def _eased(problem: Joint) -> Joint:
     return replace(replace(problem, held=problem.held | weak).solved(), held=problem.held).solved()
 
 
-def _related(fit: Joint, cold: ColdSet, notes: list[str]) -> tuple[Joint, str]:
-    """Choose between the channel's law and the losses at pinch-off."""
+def _related(fit: Joint, cold: ColdSet, notes: list[str]) -> tuple[Joint, str, float]:
+    """Choose between the channel's law and the losses at pinch-off.
+
+    Either can be wrong and still fit, so the doubt in Rs + Rd is what the other cannot confirm.
+    """
     direct, doubt = sum(fit.shared[name] for name in _ACCESS), fit.sigma(*_ACCESS)
     usable = cold.pinched.any() and doubt < _USABLE * direct and (fit.own["rch"] > 0).all()
     # The channel follows the inner gate voltage, and a forward gate's current lowers that.
@@ -98,8 +121,18 @@ def _related(fit: Joint, cold: ColdSet, notes: list[str]) -> tuple[Joint, str]:
     gate = cold.gate - drawn * (fit.shared["rg"] + direct / 4)
     rows = ~cold.pinched & np.isfinite(gate)
     law = access_resistance(gate[rows], direct + fit.own["rch"][rows])
-    if law and law[1] < _USABLE * law[0]:
-        value, sigma = law
+    value, sigma = law if law and law[1] < _USABLE * law[0] else (np.nan, np.inf)
+
+    def unconfirmed(chosen: float, other: float, other_sigma: float) -> float:
+        if np.isfinite(other_sigma):
+            return float(np.hypot(chosen - other, min(other_sigma, _UNCHECKED * chosen)))
+        notes.append(
+            f"only one relation tells Rs + Rd from the channel, so {100 * _UNCHECKED:g} % is "
+            "allowed for its error; a DC value of rs, rd or rch would settle it"
+        )
+        return _UNCHECKED * chosen
+
+    if np.isfinite(sigma):
         clash = usable and abs(value - direct) > 3 * np.hypot(sigma, doubt)
         if clash and abs(value - direct) > 0.05 * value:
             notes.append(
@@ -115,10 +148,11 @@ def _related(fit: Joint, cold: ColdSet, notes: list[str]) -> tuple[Joint, str]:
                 own=fit.own | {"rch": fit.own["rch"] - 2 * shift * ~cold.pinched},
                 priors=(*fit.priors, Prior(_ACCESS, value, sigma, firm=True)),
             )
-            return tied.solved(), "the channel resistance against Vgs"
+            rest = unconfirmed(value, direct, doubt if usable else np.inf)
+            return tied.solved(), "the channel resistance against Vgs", rest
     if not usable:
         raise InsufficientDataError(
             "the biases at Vds = 0 do not tell Rs and Rd from the channel: measure five or more "
             "gate voltages from just above threshold up, or give a DC value of rs, rd or rch"
         )
-    return fit, "the losses at pinch-off"
+    return fit, "the losses at pinch-off", unconfirmed(direct, value, sigma)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..data import OK, Floats
-from ..results import InsufficientDataError
+from ..results import InsufficientDataError, quantity
 from . import refinement
 from .circuit import EXTRINSIC_UNITS, INTRINSIC_UNITS, Extrinsic
 from .data import MATRIX, bias_names, matrices
@@ -19,7 +19,8 @@ from .screening import Band, Mask, Sweeps, is_cold, screen
 from .shell import find_shell
 
 _CHUNK = 4000  # points at a time, which stay in the processor's cache
-_UNDETERMINED = 0.5  # uncertainty over value
+_UNDETERMINED, _CLEAR = 0.5, 0.3  # uncertainty over value
+_TRIED, _LEAST_TRIED = 5, 8  # biases and frequencies, in the search for a band that fits
 _POOR_FIT, _NOT_FLAT = 0.05, 0.1
 
 
@@ -62,6 +63,7 @@ def extract_circuit(
             for start in range(0, len(sweeps.s), size)
         ]
         found = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        clear = _clear_junctions(found, sweeps)
         if refine and shell.covariance is not None:
             _add_shell_uncertainty(found, sweeps, shell.extrinsic, shell.covariance)
         elements = _as_dataset(data, found, shell.extrinsic)
@@ -69,7 +71,10 @@ def extract_circuit(
             raise InsufficientDataError(
                 "no bias gives a circuit; check that these are a transistor's S-parameters"
             )
-        diodes, remarks = gate_diodes(elements, shell.extrinsic)
+        diodes, remarks = gate_diodes(elements, shell.extrinsic, clear)
+        if np.nanmedian(elements["s_error"].values) > _POOR_FIT:
+            given = shell.extrinsic if isinstance(extrinsic, Extrinsic) else None
+            remarks = [*remarks, *_better_band(data, sweeps, given, resistance or {})]
     earlier = data.attrs.get("warnings", ())
     return Extraction(
         extrinsic=shell.extrinsic,
@@ -97,6 +102,44 @@ def _solve(sweeps: Sweeps, extrinsic: Extrinsic, refine: bool) -> Elements:
         **{f"{name}_spread": values for name, values in spreads(measured, elements).items()},
         "s_error": error,
     }
+
+
+def _better_band(
+    data: xr.Dataset, sweeps: Sweeps, given: Extrinsic | None, known: Mapping[str, float]
+) -> Iterator[str]:
+    """Halve the band until a few biases fit, and name the options that do so."""
+    rows = np.flatnonzero(sweeps.used.any(axis=1) & ~is_cold(data))
+    if not len(rows) or "rch" in known:
+        return
+    rows = rows[np.argsort(sweeps.scale()[rows, 1, 0])]
+    rows = rows[np.unique(np.linspace(0, len(rows) - 1, _TRIED).round().astype(int))]
+    data, some = data.isel(bias=rows), sweeps.some(rows)
+    top = some.frequency[some.used.any(axis=0)][-1]
+    for high in (float(f"{top / part:.2g}") for part in (2, 4, 8)):
+        used = some.used & (some.frequency <= high * (1 + 1e-9))
+        if used.sum(axis=1).min() < _LEAST_TRIED:
+            return
+        part = some._replace(s=some.s * used[..., None, None], used=used).some(slice(None), 20)
+        try:
+            shell = given or find_shell(data, part, "fit", known).extrinsic
+        except InsufficientDataError:
+            return
+        if (error := np.median(_solve(part, shell, True)["s_error"])) < _POOR_FIT:
+            yield (
+                f"up to {quantity(high, 'Hz')}, a trial fits within "
+                f"{percent(error)}: try --frequency-range 0 {high:g}"
+                + ("" if given else " --shell fit")
+            )
+            return
+
+
+def _clear_junctions(found: Elements, sweeps: Sweeps) -> dict[str, Mask]:
+    """Mark the biases whose own data shows each diode's conductance, given the shell."""
+    clear = {n: ~(found[f"{n}_sigma"] > _CLEAR * found[n]) for n in ("ggs", "ggd")}
+    # A small leak that stands in for Ri as well says nothing of the diode.
+    omega = 2 * np.pi * sweeps.frequency[sweeps.used.any(axis=0)][-1]
+    clear["ggs"] &= ~_is_leaky(found) | (found["ggs"] > omega * found["cgs"])
+    return clear
 
 
 def _add_shell_uncertainty(
@@ -143,8 +186,9 @@ def _as_dataset(data: xr.Dataset, found: Elements, shell: Extrinsic) -> xr.Datas
         columns[name] = ("bias", values, {"units": unit} if unit else {})
 
     unsure = {n: found[f"{n}_sigma"] > _UNDETERMINED * np.abs(found[n]) for n in NAMES}
-    unsure["ri"] |= (found["ri"] == 0) & (found["ggs"] != 0)  # Too few frequencies for both.
-    unsure["tau"] |= unsure["gm"] | is_cold(data)
+    leaky = _is_leaky(found)
+    unsure["ri"] |= leaky
+    unsure["tau"] |= unsure["gm"] | is_cold(data) | leaky
     odd = {name: (found[name] < 0) & ~unsure[name] for name in NAMES}
     odd["gm"] &= ~is_cold(data)  # There it passes through zero.
     for flag, marks in zip(FLAGS, (odd, unsure), strict=True):
@@ -154,6 +198,11 @@ def _as_dataset(data: xr.Dataset, found: Elements, shell: Extrinsic) -> xr.Datas
         ]
         columns[flag] = ("bias", np.array(texts, dtype=object))
     return xr.Dataset(columns)
+
+
+def _is_leaky(found: Elements | xr.Dataset) -> Mask:
+    """Tell where too few frequencies left ggs with all of the gate's loss, and ri with none."""
+    return np.asarray((found["ri"] == 0) & (found["ggs"] != 0))
 
 
 def _drop(current: Floats, resistance: float) -> Floats:
@@ -172,6 +221,11 @@ def _doubts(elements: xr.Dataset, sweeps: Sweeps) -> Iterator[str]:
         yield (
             "one frequency gives eight numbers for seven elements: a small S error proves little, "
             "and uncertainty and flatness are unknown"
+        )
+    if leaky := np.sum(_is_leaky(elements) & solved):
+        yield (
+            f"at {leaky} biases the gate loses more than Ri can explain, and ggs takes it all: ri "
+            "is unknown there, and tau holds Ri Cgs too; three or more frequencies tell them apart"
         )
     errors = elements["s_error"].values[solved]
     if poor := np.sum(errors > _POOR_FIT):

@@ -212,6 +212,8 @@ def percent(share: float) -> str:
 
 def _with_sigma(value: float, unit: str, sigma: float) -> str:
     """Format a value; computed data leaves an uncertainty far below any digit worth showing."""
+    if sigma > 20 * abs(value) and np.isfinite(sigma):
+        return f"0 +/- {quantity(float(f'{sigma:.2g}'), unit)}"
     return quantity(value, unit, sigma if sigma > 1e-5 * abs(value) else None)
 
 

@@ -1,5 +1,7 @@
 """The gate's junctions, from their conductances against the inner voltages."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 
@@ -15,11 +17,13 @@ _MOST_SCATTER = 0.3  # of ln g about its line
 _SLOPES = (0.005, 0.3)  # V; a leak or a misfit also gives a conductance, but no such rise
 
 
-def gate_diodes(elements: xr.Dataset, shell: Extrinsic) -> tuple[tuple[GateDiode, ...], list[str]]:
+def gate_diodes(
+    elements: xr.Dataset, shell: Extrinsic, clear: Mapping[str, Mask]
+) -> tuple[tuple[GateDiode, ...], list[str]]:
     """Fit ln g = ln(Is / slope) + V / slope to each junction that conducts, and remark on it.
 
     The gate-drain conductance is -Re y12 and the gate-source one Re (y11 + y12), each cleared of
-    its series resistance.
+    its series resistance. `clear` marks, for ggs and ggd, the biases whose data shows it.
     """
     if bias_names(elements)[0] != "vgs":
         return (), []
@@ -41,7 +45,7 @@ def gate_diodes(elements: xr.Dataset, shell: Extrinsic) -> tuple[tuple[GateDiode
         volts = np.where(unread, e["vgs"], inner)
         level = np.log(e[name]) + np.where(unread, (shell.rg + returns[name]) * total, 0)
         doubt = np.nan_to_num(e[f"{name}_sigma"] / e[name])
-        known = np.isfinite(volts + level) & (doubt < 0.3)
+        known = np.isfinite(volts + level) & clear[name]
         if not known.any():
             continue
         forward = np.sign(volts[known][level[known].argmax()])

@@ -19,6 +19,7 @@ CORE = NAMES[:7]
 Elements = dict[str, Floats]
 
 _LEAST_FOR_CHOICE = 3  # frequencies, to tell a series resistance from a parallel conductance
+_CLEARLY = 0.1  # of Ri Cgs, by which tau must be negative
 
 
 def product(a: Complex, b: Complex) -> Complex:
@@ -97,8 +98,24 @@ def closed_form(measured: Branches, like: Elements | None = None) -> Elements:
 
     `rgd`, `ggs` and `ggd` are zero unless the data calls for them, or unless they are in `like`.
     """
+    weight = measured.weight
+    few = (weight[0] > 0).sum(axis=1) < _LEAST_FOR_CHOICE
+    if like:
+        return _solved(measured, (like["ggs"] != 0, ~few | (like["ggs"] == 0)), like)
+    found = _solved(measured, None, None)
+    # Few frequencies cannot tell Ri from a leak across Cgs. Taken for Ri, a leak delays the gate by
+    # Ri Cgs, and tau turns negative to make up for it.
+    lag = found["ri"] * found["cgs"]
+    if (leaks := few & (found["tau"] < -_CLEARLY * lag) & (lag > 0)).any():
+        other = _solved(measured, (True, False), None)
+        return {name: np.where(leaks, other[name], found[name]) for name in NAMES}
+    return found
+
+
+def _solved(measured: Branches, gate: object, like: Elements | None) -> Elements:
+    """Solve with `gate` saying whether there are ggs and ri, or None to let the data choose."""
     omega, y, weight = measured
-    ggs, cgs, ri = _gate_branch(omega, y[0], weight[0], like and (like["ggs"] != 0, True), True)
+    ggs, cgs, ri = _gate_branch(omega, y[0], weight[0], gate, True)
     chosen = like and (like["ggd"] != 0, like["rgd"] != 0)
     ggd, cgd, rgd = _gate_branch(omega, y[1], weight[1], chosen, False)
     drive = y[3] * (1 + ri[:, None] * (ggs[:, None] + 1j * omega * cgs[:, None]))

@@ -89,14 +89,29 @@ class Joint:
         shared, own = solver.split(x)
         covariance = solver.inverse(solver.normal(x)[0], 0)[: len(shared), : len(shared)]
         for prior in self.priors:
-            if prior.firm:  # Its own uncertainty moves all that hangs on it.
-                pick = np.array([name in prior.names for name in shared], dtype=float)
-                follows = covariance @ pick / (pick @ covariance @ pick or 1)
-                covariance += np.outer(follows, follows) * prior.sigma**2
+            if prior.firm:
+                covariance += self._moved_by(covariance, prior.names) * prior.sigma**2
         miss = solver.misses(x) / self.sweeps.scale().reshape(-1, 4, 1)
         errors = np.sqrt(power(miss).sum(axis=(1, 2)) / (4 * self.sweeps.used.sum(axis=1)))
         error = float(np.median(errors))  # A bias that fits badly has lost its weight.
         return replace(self, shared=shared, own=own, covariance=covariance, error=error)
+
+    def widened(self, doubts: Mapping[tuple[str, ...], float]) -> "Joint":
+        """Add uncertainties that no misfit shows, of parameters or their sums, unless held."""
+        assert self.covariance is not None
+        covariance, places = self.covariance.copy(), list(self.shared)
+        for names, sigma in doubts.items():
+            if len(names) > 1:
+                covariance += self._moved_by(self.covariance, names) * sigma**2
+            elif names[0] not in self.held:
+                covariance[places.index(names[0]), places.index(names[0])] += sigma**2
+        return replace(self, covariance=covariance)
+
+    def _moved_by(self, covariance: Floats, names: tuple[str, ...]) -> Floats:
+        """Return the covariance that a unit error of a sum gives to all that hangs on it."""
+        pick = np.array([name in names for name in self.shared], dtype=float)
+        follows = covariance @ pick / (pick @ covariance @ pick or 1)
+        return np.outer(follows, follows)
 
 
 def _shell(shared: Mapping[str, float]) -> Extrinsic:

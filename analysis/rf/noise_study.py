@@ -15,6 +15,7 @@ from .extraction_results import Extraction
 from .noise import NoiseSources, circuit_noise
 from .noise_fit import NoiseFit, fit_noise
 from .noise_parameters import NoiseParameters, measured_noise
+from .screening import is_cold
 
 _LEAK = 1e-6  # A; at 50 ohm its shot noise adds 0.004 dB, and far more near the optimum source.
 
@@ -111,8 +112,10 @@ def predicted_noise(
 
 
 def good_biases(extraction: Extraction) -> list[int]:
-    """Return the biases that have a circuit."""
-    return [int(place) for place in np.flatnonzero(extraction.elements["status"].values == OK)]
+    """Return the biases that have a circuit, without the cold ones unless there are no others."""
+    solved = extraction.elements["status"].values == OK
+    driven = solved & ~is_cold(extraction.elements)
+    return [int(place) for place in np.flatnonzero(driven if driven.any() else solved)]
 
 
 def _with_circuit_doubts(fit: NoiseFit, extraction: Extraction, bias: int) -> NoiseFit:

@@ -25,6 +25,7 @@ _RESISTANCES = ("rg", "rs", "rd", "rch")
 _LEADS = ("lg", "ld", "ls")
 _MOST_BIASES, _MOST_FREQUENCIES, _LEAST_FREQUENCIES = 4, 40, 8
 _POOR_FIT, _USELESS = 0.03, 0.08
+_ROUGH = 0.2  # uncertainty over value
 _ADVICE = "measure Vds = 0 below pinch-off and at several open gate voltages, or give the elements"
 
 
@@ -54,13 +55,14 @@ def find_shell(
     lack = "cold-FET data was not used"
     if wish != "fit":
         try:
-            fit, relation, notes = fit_cold(cold_set(data, sweeps), known)
+            fit, relation, notes, doubts = fit_cold(cold_set(data, sweeps), known)
             if fit.error > _USELESS and wish != "cold":
                 raise InsufficientDataError(
                     f"a cold FET misses the biases at Vds = 0 by {percent(fit.error)}; de-embed "
                     "the pads or package, or narrow the frequency range"
                 )
-            return _found(_determined(fit, notes, known, cold=True), "cold", relation, notes)
+            fit = _determined(fit, notes, known, cold=True).widened(doubts)
+            return _found(fit, "cold", relation, notes)
         except InsufficientDataError as error:
             if wish == "cold" or "rch" in known or is_cold(data).all():
                 raise
@@ -146,7 +148,7 @@ def _determined(fit: Joint, notes: list[str], known: Mapping[str, float], cold: 
     if absent := [name for name in EXTRINSIC_UNITS if name in fit.held and name not in known]:
         notes.append(
             f"the data does not determine {', '.join(absent)}: left out as zero, so the other "
-            "elements, intrinsic ones included, absorb what there is"
+            "elements, intrinsic ones included, absorb what there is, beyond their uncertainties"
         )
     return fit
 
@@ -159,6 +161,8 @@ def _found(fit: Joint, origin: str, relation: str | None, notes: list[str]) -> F
             "rough: de-embed the pads, or narrow the frequency range"
         )
     sigma = {name: fit.sigma(name) for name in EXTRINSIC_UNITS if name not in fit.held}
+    if origin == "cold" and (rough := [n for n in sigma if sigma[n] > _ROUGH * abs(fit.shared[n])]):
+        notes.append(f"the cold data leaves {', '.join(rough)} uncertain by over {percent(_ROUGH)}")
     size, shell = len(EXTRINSIC_UNITS), fit.extrinsic
     warnings = (*notes, *_negative(shell))
     return FoundShell(shell, origin, sigma, fit.covariance[:size, :size], relation, warnings)

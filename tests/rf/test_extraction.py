@@ -114,6 +114,40 @@ def test_one_frequency_gives_elements_but_no_shell_or_uncertainty():
         extract_circuit(one, "cold")
 
 
+def test_a_gate_leak_at_one_frequency_is_not_taken_for_ri_and_a_negative_delay():
+    circuit, frequency = random_circuit(7, ggs=3e-3)
+    found = extract_circuit(_data(circuit, frequency[9:10]), circuit.extrinsic)
+    (row,) = found.as_dict()["intrinsic"]
+    assert (row["unphysical"], row["undetermined"]) == ([], ["ri", "tau"])
+    _close(row, {name: getattr(circuit.intrinsic, name) for name in ("cgs", "gm")}, 0.03)
+    assert any("more than Ri can explain" in text for text in found.warnings)
+
+
+def test_a_poor_fit_names_a_band_that_works():
+    circuit, frequency = random_circuit(6, 32)
+    data = _data(circuit, frequency)
+    data["s"][0, 16:] *= np.exp(-0.1j * np.arange(16))[:, None, None]
+    words = extract_circuit(data, circuit.extrinsic).warnings[-1].split()
+    assert words[-3] == "--frequency-range"
+    again = extract_circuit(data, circuit.extrinsic, frequency_range=tuple(map(float, words[-2:])))
+    assert again.elements["s_error"] < 1e-3
+
+
+@pytest.mark.parametrize("gates", [slice(None), [0, 6, 7, 8]], ids=["a gate sweep", "forward"])
+def test_a_cold_fet_that_breaks_the_assumptions_is_within_the_uncertainty(
+    gates, spice, monkeypatch
+):
+    shell, (_, model), levels, top = DEVICES["JFET"]
+    # An undepleted region, in series with a part of each gate capacitance.
+    lossy = [part for n in "sd" for part in (f"Cu{n} g u{n} 30f", f"Ru{n} u{n} {n} 8")]
+    monkeypatch.setitem(DEVICES, "lossy", (shell, ["J1 d g s m", model, *lossy], levels, top))
+    found = extract_circuit(measure(spice, "lossy", points=10).isel(bias=gates))
+    for name, sigma in found.extrinsic_sigma.items():
+        assert abs(getattr(found.extrinsic, name) - shell[name]) < 2 * sigma, name
+    assert len(found.extrinsic_sigma) == 8
+    assert any("DC value" in text for text in found.warnings)
+
+
 @pytest.mark.parametrize("name", ["distributed HEMT", "JFET with Cds", "LDMOS"])
 def test_cold_files_from_ngspice_give_the_shell(name, spice, cli, tmp_path):
     write_s(noisy(measure(spice, name, points=20), 3e-4), tmp_path / "cold.mdif")
@@ -183,7 +217,17 @@ def test_the_exported_circuit_has_the_same_s_in_ngspice(further, spice, cli, tmp
     circuit, frequency = random_circuit(9, 10, **further)
     write_s(_data(circuit, frequency), tmp_path / "hot.s2p")
     (tmp_path / "shell.json").write_text(json.dumps(circuit.extrinsic.as_dict()))
-    cli("export", "hot.s2p", "--model", "circuit", "--extrinsic", "shell.json", "-o", "fet.lib")
+    cli(
+        "export",
+        "hot.s2p",
+        "--model",
+        "circuit",
+        "--extrinsic",
+        tmp_path / "shell.json",
+        "-o",
+        "fet.lib",
+    )
+    assert str(tmp_path) not in (tmp_path / "fet.lib").read_text()
     lines = [".include fet.lib"]
     for n in (1, 2):
         lines.append(f"X{n} p{n}2 p{n}1 0 fet")
@@ -201,6 +245,23 @@ def test_a_circuit_without_a_shell_exports_as_verilog_a(tmp_path):
     text = (tmp_path / "a.va").read_text()
     assert "V(e_lg) <+ ddt(lg * I(e_lg));" in text
     assert "e_ld" not in text
+
+
+def test_compiled_verilog_a_has_the_same_s(openvaf, tmp_path):
+    circuit, frequency = random_circuit(9, 10, rgd=7, ggs=1e-3)
+    export_model(circuit, tmp_path / "a.va")
+    (compiled,) = openvaf.compile_va(str(tmp_path / "a.va"))
+    nodes = [node["name"] for node in compiled.get_dae_system()["nodes"]]
+    values = dict.fromkeys(compiled.param_names, 0.0) | compiled.get_param_defaults()
+    g, c = np.zeros((2, len(nodes), len(nodes)))
+    for row, column, real, stored in compiled.run_init_eval(values | {"mfactor": 1.0})[1]:
+        g[row, column] += real
+        c[row, column] += stored
+    kept = [nodes.index("gate"), nodes.index("drain"), *range(3, len(nodes))]
+    y = (g + 2j * np.pi * frequency[:, None, None] * c)[:, kept][:, :, kept]
+    y[:, :2, :2] += np.eye(2) / 50
+    s = np.linalg.inv(y)[:, :2, :2] / 25 - np.eye(2)
+    np.testing.assert_allclose(s, circuit.s(frequency), atol=2e-5)
 
 
 @pytest.mark.parametrize(
