@@ -213,13 +213,16 @@ def _at_common_biases(
                     "measure every device on one grid"
                 )
             for name in INTRINSIC_UNITS:
-                own = (
-                    t[name].values[r] if name in t else 0.0 * r
-                    for t, r in zip(tables, rows, strict=True)
+                pair[name] = np.array(
+                    [_known(t, name)[r] for t, r in zip(tables, rows, strict=True)]
                 )
-                pair[name] = np.array(list(own))
         pairs.append(pair)
     return pairs
+
+
+def _known(table: xr.Dataset, name: str) -> Floats:
+    """Return an element at each bias, and NaN where the data does not determine it."""
+    return np.where([name in t.split() for t in table["undetermined"].values], np.nan, table[name])
 
 
 def _partners(first: xr.Dataset, second: xr.Dataset) -> np.ndarray:

@@ -281,6 +281,12 @@ def test_a_bad_shell_file_names_the_key(change, reason, tmp_path):
         read_extrinsic(tmp_path / "shell.json")
 
 
+def test_noise_is_not_predicted_for_the_cold_biases_beside_others(cli, tmp_path):
+    circuit, frequency = random_circuit(4, 4)
+    write_s(combine_s(_data(circuit, frequency, vds=v) for v in (0, 3)), tmp_path / "both.mdif")
+    assert [own["bias"] for own in cli("noise", "both.mdif")["biases"]] == [1]
+
+
 def test_the_command_draws_and_refuses_in_one_line(cli, tmp_path):
     circuit, frequency = random_circuit(4, 12)
     write_s(combine_s(_data(circuit, frequency, vgs=v) for v in (0, 1)), tmp_path / "hot.mdif")

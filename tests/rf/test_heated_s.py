@@ -104,6 +104,11 @@ def test_static_curves_of_the_same_ambient_stand_in_for_the_currents(mosfet, cli
     assert "another device" in dispersion(data, other).warnings[0]
 
 
+def test_equal_currents_have_no_slope(mosfet):
+    result = dispersion(mosfet(25, 0).assign(id=("bias", 0.0319 * GATE)))
+    assert not column(result, "gds_dc").any()
+
+
 def test_a_feed_resistance_is_taken_out_of_the_dc_slopes(mosfet):
     data = mosfet(25, 0)
     current = (0.05 * GATE + 0.01 * DRAIN) / (1 + 0.01 * 8)

@@ -129,3 +129,12 @@ def test_the_command_takes_each_devices_own_shell(spice, cli, tmp_path):
     assert found["predicted"]["intrinsic"]["gm"] == pytest.approx(8 * 73 * 3e-4, 1e-4)
     assert found["predicted"]["extrinsic"]["rg"] == pytest.approx(8.5 / 8, 1e-4)
     assert "one geometry for each" in cli("scale", *inputs, "--geometry", "4x50", fails=True)
+
+
+def test_an_undetermined_element_gets_no_rule():
+    frequency, devices = np.linspace(1e9, 20e9, 20), {}
+    for geometry, size in zip(CORNER, (1, 2, 1.5), strict=True):
+        found = extract_circuit(s_data(frequency, circuit(size).s(frequency)), Extrinsic())
+        found.elements["undetermined"][:] = "cds" * (size == 2)
+        devices[geometry] = found
+    assert {"cgs", "cds"} & set(scaling_rules(devices).rules) == {"cgs"}
