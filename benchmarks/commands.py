@@ -31,12 +31,17 @@ def main():
     folder = SHARED / "reference"
     thermal = sorted((folder / "mosfet_two_pole").glob("*.csv"))
     target = ("--rth", 62, "--temperature", 45, "--power", 0.6, "-o", "out.csv")
+    edge = ("--from", 0, "--to", -2.5, "--rise", 8e-9, "-o", "out.csv")
     commands = {
         "ndu": sorted(SHARED.glob("measured/ihp-nmos/*idvd*"))[1::2],
         "rth": thermal,
         "tau": thermal,
         "processes": [folder / "hemt_traps" / "pulse_lengths.csv"],
         "correct": [folder / "mosfet" / "static.csv", *target],
+        "fit": [SHARED / "measured" / "gan-hemt" / "id_gm_meas_data.csv"],
+        "extract": [SHARED / "measured" / "hftools" / "MDIFTest.mdif"],
+        "switching": [*folder.glob("mesfet_switching/*.s2p"), *edge],
+        "report": thermal,
         "demo": [],
     }
     base = min(run("-c", "import xarray")[0] for _ in range(3))
