@@ -67,7 +67,7 @@ def test_a_match_out_of_range_is_refused_with_the_data_kept(engine, docs, bench)
 def test_isolation_finds_a_second_point_of_equal_power(engine, docs):
     bench, preset = SimulatedBench("gan"), PRESETS["gan"]
     grid = preset.gate[1::3], preset.drain[::2]
-    lengths = bench.analyzer.capabilities.pulse_lengths[::2] + (1e-3,)
+    lengths = (*bench.analyzer.capabilities.pulse_lengths[::2], 1e-3)
     found = engine(
         plans.isolate_processes(bench.analyzer, *grid, pulse_lengths=lengths)
     ).plan_result
