@@ -318,11 +318,11 @@ class Store:
     def _caught_up(self, *, rebuild: bool) -> "Container":
         if not (self._server or journal_folder(self.path).is_dir()):
             raise FileNotFoundError(f"there is no store at {self.path}")
-        from .catalog import Catalog
+        from .catalog import Catalog, detached
 
         self._catalog = self._catalog or Catalog(self.path, self._server)
         # Runs arrive in the order in which they end, but [-1] must be the same run as in `find`.
-        return self._catalog.catch_up(rebuild=rebuild).sort(("start.time", 1))
+        return detached(self._catalog.catch_up(rebuild=rebuild).sort(("start.time", 1)))
 
     def _find_all(self, keys: Iterable[Key]) -> list[RunInfo]:
         return find_runs(self.runs(), keys, str(self.path))

@@ -40,6 +40,7 @@ def test_complex_data_survives_the_journal_the_catalog_and_replay(cli):
         result = bench.RE(limited(bench))
         live, (uid,) = result.plan_result, result.run_start_uids
         assert list(live["status"].values) == ["ok", "power_limit"]
+        assert bench.db[uid].start["z0"] == 50  # A Broker must not change what the catalog gives.
         stored, catalogued = bench.store.load_s(uid), bench.store.catalog()[uid]["primary"]
         xr.testing.assert_equal(stored, live)
         for copy in (stored["s"].values, catalogued["s"].read()):
