@@ -13,6 +13,7 @@ import tempfile
 import time
 import warnings
 from contextlib import contextmanager, redirect_stdout, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -34,15 +35,17 @@ GATE = np.linspace(6, 3, 500).round(6).tolist()
 DRAIN = np.linspace(0.5, 20, 40).round(6).tolist()
 POINTS = len(GATE) * len(DRAIN)
 LIMITS = DeviceLimits(gate=(0, 8), drain=(0, 30), drain_current=0.9, pulsed_power=15)
-KEYS = data_keys("vgs", "playback")
+CAPABILITIES = replace(SimulatedBench().analyzer.capabilities, gate_reading=None)
+KEYS = data_keys("vgs", CAPABILITIES)
 
 
 class Playback(PulsedIVAnalyzer):
     """An analyzer whose readings are ready, behind all of the role's checks."""
 
     def __init__(self, limits=None):
-        can = SimulatedBench().analyzer.capabilities
-        super().__init__(name="analyzer", capabilities=can, drive="vgs", gate_off=0, limits=limits)
+        super().__init__(
+            name="analyzer", capabilities=CAPABILITIES, drive="vgs", gate_off=0, limits=limits
+        )
         self._noise = 1 + 1e-4 * np.random.default_rng(0).standard_normal((3, 4096))
 
     def _set_level(self, terminal, level):
