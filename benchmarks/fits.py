@@ -42,7 +42,7 @@ def command():
     fits = json.loads(subprocess.run(words, capture_output=True, check=True).stdout)["fits"]
     seconds = time.perf_counter() - start
     rows = [(fit["model"], f"{fit['ndu']:.4f}", TARGETS[fit["model"]]) for fit in fits]
-    print_table(("gan-hemt", "Found", "At most"), [*rows, ("seconds", f"{seconds:.1f}", 10)])
+    print_table(("gan-hemt", "Found", "Target"), [*rows, ("seconds", f"{seconds:.1f}", 10)])
 
 
 def excess(fit, tries=12):
