@@ -79,6 +79,9 @@ def test_the_gate_stays_pinched_off_when_the_drain_cannot_be_lowered():
         analyzer.stop()
     assert analyzer.sent == [*ON, ("gate", -5)]
     assert analyzer.biased.get()
+    analyzer.broken = None
+    analyzer.stop()
+    assert analyzer.sent[-4:] == OFF
 
 
 def test_the_base_enforces_limits_for_a_driver_without_any():
