@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from .command import Answer, Command, answer
 from .derived import derived
 from .inputs import add_inputs, load, notes
+from .thermal import add_stage
 
 if TYPE_CHECKING:
     from ..analysis import ModelRanking
@@ -27,14 +28,7 @@ def add_fit_options(parser: ArgumentParser) -> None:
     add("--family", type=int, action="append", metavar="N", help="fit this one; repeat for more")
     add("--self-heating", action="store_true", help="with Rth and tau from the inputs")
     add("--rth", type=float, metavar="R", help="self-heating through this Rth, in K/W")
-    add(
-        "--stage",
-        type=float,
-        nargs=2,
-        action="append",
-        metavar=("R", "TAU"),
-        help="self-heating through this Foster stage, in K/W and s; repeat for more",
-    )
+    add_stage(add, "self-heating through this Foster stage, in K/W and s; repeat for more")
     for option, kind, form, meaning in (
         ("--fix", _value, "NAME=VALUE", "hold a parameter"),
         ("--start", _value, "NAME=VALUE", "start a parameter here; rs or rd is then fitted too"),

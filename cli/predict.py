@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from .command import Answer, Command
 from .derived import as_words, derived, provenance_of
 from .inputs import add_inputs, load, notes, output_path, split_input
+from .thermal import add_stage
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,13 +22,9 @@ def _arguments(parser: ArgumentParser) -> None:
     add_inputs(parser)
     network = parser.add_mutually_exclusive_group()
     network.add_argument("--rth", type=float, metavar="R", help="K/W, if the inputs cannot give it")
-    network.add_argument(
-        "--stage",
-        type=float,
-        nargs=2,
-        action="append",
-        metavar=("R", "TAU"),
-        help="a Foster stage in K/W and s, instead of the inputs' network; repeat for more",
+    add_stage(
+        network.add_argument,
+        "a Foster stage in K/W and s, instead of the inputs' network; repeat for more",
     )
     add, bias = parser.add_argument, ("GATE", "DRAIN")
     add("--temperature", type=float, metavar="T", help="the ambient, degC")

@@ -1,6 +1,7 @@
 """Commands of the thermal analysis: ``rth``, ``tau``, ``processes`` and ``correct``."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,6 +64,11 @@ def _tau_arguments(parser: ArgumentParser) -> None:
     add_inputs(parser)
     parser.add_argument("--method", choices=("auto", "fit", "threshold"), default="auto")
     _add_tau_settings(parser)
+
+
+def add_stage(add: Callable[..., object], meaning: str) -> None:
+    """Add the repeatable ``--stage R TAU``, through a parser's or a group's ``add_argument``."""
+    add("--stage", type=float, nargs=2, action="append", metavar=("R", "TAU"), help=meaning)
 
 
 def _add_tau_settings(parser: ArgumentParser) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from .command import Answer, Command, table
 from .derived import derived
 from .inputs import add_inputs, output_path, time_constants_of
+from .thermal import add_stage
 
 if TYPE_CHECKING:
     from ..analysis import ThermalNetwork
@@ -17,14 +18,7 @@ def _arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--rth", type=float, metavar="R", help="K/W, if the inputs cannot give it")
     add("--stages", type=int, metavar="N", help="to fit; default: chosen from the data")
-    add(
-        "--stage",
-        type=float,
-        nargs=2,
-        action="append",
-        metavar=("R", "TAU"),
-        help="a Foster stage in K/W and s, instead of inputs; repeat for more",
-    )
+    add_stage(add, "a Foster stage in K/W and s, instead of inputs; repeat for more")
     add("--time", type=float, nargs="+", metavar="S", help="default: each decade that matters")
     add("--frequency", type=float, nargs="+", metavar="HZ", help="default: likewise")
     add(
